@@ -1,0 +1,52 @@
+"""State estimation over a network that delays and loses measurements.
+
+The public API is what ``__all__`` lists. Modules whose names start with an underscore are private.
+"""
+
+from robustfilt import examples
+from robustfilt._version import __version__
+from robustfilt.analysis._measures import decay_rate, h2_norm, hinf_norm
+from robustfilt.errors import (
+    InfeasibleError,
+    ModelError,
+    RobustFiltError,
+    SectorWarning,
+    SolverError,
+    TooLargeError,
+)
+from robustfilt.model._budget import Budget
+from robustfilt.model._channel import LOST, Channel
+from robustfilt.model._estimate import Estimate
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._nonlinear import Multiplicative, Sector
+from robustfilt.model._plant import Plant
+from robustfilt.model._polytope import Polytope
+from robustfilt.model._time_varying import TimeVaryingPlant
+from robustfilt.simulation._simulate import Trajectory, simulate
+
+__all__ = [
+    "LOST",
+    "Budget",
+    "Channel",
+    "Estimate",
+    "Filter",
+    "InfeasibleError",
+    "ModelError",
+    "Multiplicative",
+    "Plant",
+    "Polytope",
+    "RobustFiltError",
+    "Sector",
+    "SectorWarning",
+    "SolverError",
+    "SwitchedFilter",
+    "TimeVaryingPlant",
+    "TooLargeError",
+    "Trajectory",
+    "__version__",
+    "decay_rate",
+    "examples",
+    "h2_norm",
+    "hinf_norm",
+    "simulate",
+]

@@ -1,0 +1,30 @@
+"""Linear plants inside a sector, whose exact measures no certificate may undercut."""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from robustfilt.model._plant import Plant
+
+_ALL_UP_TO = 2  # entries; with more, the corners are sampled
+
+
+def corners(plant: Plant, extra: int = 2) -> list[Plant]:
+    """The plant at its lowest gains, at its highest, and at `extra` fixed mixtures of the two."""
+    sectors = {("state", lag): s for lag, s in plant.state_sectors.items()}
+    sectors |= {("sensor", age): s for age, s in plant.sensor_sectors.items()}
+    if not sectors:
+        return [plant]
+    sizes = [len(s.upper) for s in sectors.values()]
+    if sum(sizes) <= _ALL_UP_TO:
+        picks = np.array(list(itertools.product([False, True], repeat=sum(sizes))))
+    else:
+        mixed = np.random.default_rng(0).random((extra, sum(sizes))) < 0.5
+        picks = np.vstack([np.zeros(sum(sizes), bool), mixed, np.ones(sum(sizes), bool)])
+    found = []
+    for pick in picks:
+        parts = zip(sectors.items(), np.split(pick, np.cumsum(sizes)[:-1]), strict=True)
+        found.append(plant.linearize({k: np.where(up, s.upper, s.lower) for (k, s), up in parts}))
+    return found

@@ -1,0 +1,177 @@
+"""The exact measures of a filter on one plant."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from robustfilt.analysis._loop import Loop, close, observer_error, plant_alone
+from robustfilt.analysis._norms import h2_of, hinf_of
+from robustfilt.analysis._stability import is_stable, rate_of
+from robustfilt.errors import ModelError
+from robustfilt.model._budget import Budget, Cost, as_budget, require
+from robustfilt.model._checks import MatrixLike
+from robustfilt.model._filter import Filter, FixedGains, SwitchedFilter, gains_in
+from robustfilt.model._known_input import input_sizes, join_filter, join_plant
+from robustfilt.model._lifting import lift, plan, without_idle_noise
+from robustfilt.model._network import ChannelLike, Network, bind
+from robustfilt.model._plant import Plant, linear
+from robustfilt.model._polytope import Polytope
+from robustfilt.model._time_varying import as_polytope
+
+# Stein equations solved for each measure, as counted on random loops.
+_SOLVES = {"hinf": 50, "h2": 4, "energy": 4, "decay": 30}
+
+
+def hinf_norm(
+    plant: Plant,
+    channel: ChannelLike,
+    filter: Filter | SwitchedFilter,
+    *,
+    input_weight: MatrixLike | None = None,
+    budget: Budget | float | None = None,
+) -> float:
+    """The least γ with ``Σ E‖z − ẑ‖² ≤ γ² Σ E‖w‖²`` for every w, from a zero initial state.
+
+    The mean is over the network's randomness. w may depend on past ages, but not on the current
+    one. The value comes from a Riccati equation, to about seven digits.
+
+    Parameters
+    ----------
+    plant : Plant
+        One linear plant. It may be unstable if the filter is an observer for it.
+    channel : Channel, list of Channel or None
+    filter : Filter or SwitchedFilter
+    input_weight : float or array_like, optional
+        Counts the known input as disturbance too: ``u = input_weight·v``, and v joins w.
+        By default u is zero.
+    budget : Budget or float, optional
+
+    Returns
+    -------
+    float
+        ``inf`` if the loop is not mean-square stable.
+    """
+    return _measure("hinf", "hinf_norm", plant, channel, filter, input_weight, budget)
+
+
+def h2_norm(
+    plant: Plant,
+    channel: ChannelLike,
+    filter: Filter | SwitchedFilter,
+    *,
+    input_weight: MatrixLike | None = None,
+    budget: Budget | float | None = None,
+) -> float:
+    """The steady-state RMS error ``√E‖z − ẑ‖²`` for white w of unit covariance.
+
+    The parameters are those of `hinf_norm`. The result is ``inf`` for an unstable loop.
+    """
+    return _measure("h2", "h2_norm", plant, channel, filter, input_weight, budget)
+
+
+def decay_rate(
+    plant: Plant,
+    channel: ChannelLike,
+    filter: Filter | SwitchedFilter,
+    *,
+    budget: Budget | float | None = None,
+) -> float:
+    """The least β with ``E‖η[k]‖² ≤ α βᵏ`` when w = 0. The loop is stable if β < 1.
+
+    η holds the plant's history and the filter's state. For an observer of an unstable plant it
+    is their difference. The parameters are those of `hinf_norm`.
+    """
+    return _measure("decay", "decay_rate", plant, channel, filter, None, budget)
+
+
+def _measure(
+    measure: str, name: str, plant: Any, channel: Any, gains: Any, input_weight: Any, budget: Any
+) -> float:
+    if isinstance(plant, Polytope):
+        raise ModelError(
+            f"{name} needs one plant: the inside of a polytope can be worse than its vertices. "
+            "rf.certify bounds the whole polytope, and polytope.at(weights) gives one plant."
+        )
+    plant = linear(as_polytope(plant, name).vertices[0], name)
+    network = bind(channel, plant)
+    require_fit(plant, network, gains)
+    sizes = input_sizes(input_weight, plant)
+    if sizes is not None:
+        plant, gains = join_plant(plant, sizes), join_filter(gains, len(sizes))
+        network = network.widened(len(sizes))
+    size = plan([plant], network).size + gains.order
+    require(
+        exact_cost(measure, plant, network, gains.order),
+        as_budget(budget),
+        f"{name} for a loop of {size} states",
+        "rf.certify(method='krasovskii') gives a bound whose cost does not grow with the delays.",
+    )
+    return exact(measure, plant, network, gains)
+
+
+def require_fit(plant: Plant, network: Network, gains: Any) -> None:
+    """Raise unless the filter can be connected to this plant and network."""
+    if not isinstance(gains, FixedGains):
+        raise ModelError(
+            f"the filter must be a Filter or a SwitchedFilter, but it is a {type(gains).__name__}. "
+            "Pass design.filter, or an estimator's steady_state()."
+        )
+    for what, ours, theirs in (
+        ("reads", gains.n_outputs, ("y", plant.n_outputs)),
+        ("estimates", gains.n_targets, ("z", plant.n_targets)),
+        ("takes", gains.n_inputs or plant.n_inputs, ("u", plant.n_inputs)),
+    ):
+        if ours != theirs[1]:
+            raise ModelError(
+                f"the filter {what} a signal of size {ours}, but the plant's {theirs[0]} has size "
+                f"{theirs[1]}."
+            )
+    if gains.dt and plant.dt and not math.isclose(gains.dt, plant.dt):
+        raise ModelError(f"the filter has dt = {gains.dt:g}, but the plant has dt = {plant.dt:g}.")
+    if isinstance(gains, SwitchedFilter):
+        for mode in network.chain.modes:
+            gains_in(gains, mode)
+
+
+def exact_cost(measure: str, plant: Plant, network: Network, order: int) -> Cost:
+    size = plan([plant], network).size + order
+    terms = network.n_modes * (1 if plant.multiplicative is None else 2)
+    products = 12 * (2 * terms + 2 * network.n_chain_states + 16)  # in one Stein equation
+    return Cost(
+        seconds=_SOLVES[measure] * products * (3e-11 * size**3 + 1e-5),
+        gigabytes=8e-9 * size**2 * (6 * terms + 40 * network.n_chain_states + 20),
+    )
+
+
+def loop_of(plant: Plant, network: Network, gains: FixedGains, measure: str) -> Loop:
+    """The loop of a linear plant, in error coordinates where the filter is an observer."""
+    (plant,) = without_idle_noise([plant])
+    system = lift(plant, network)
+    if measure in ("hinf", "h2") or (measure == "decay" and not is_stable(plant_alone(system))):
+        error = observer_error(system, gains)
+        whole = plan([plant], network, whole_states=True)
+        if error is None and system.size < whole.size == gains.order:
+            error = observer_error(lift(plant, network, whole), gains)
+        if error is not None:
+            return error
+    return close(system, gains)
+
+
+def exact(
+    measure: str,
+    plant: Plant,
+    network: Network,
+    gains: FixedGains,
+    tolerance: float = 1e-7,
+    guess: float | None = None,
+) -> float:
+    """One exact measure, for arguments that are already checked."""
+    loop = loop_of(plant, network, gains, measure)
+    if measure == "decay":
+        return rate_of(loop)
+    if not is_stable(loop):
+        return math.inf
+    if measure == "energy":
+        return h2_of(loop.kicked(plant.n_states)) ** 2
+    return h2_of(loop) if measure == "h2" else hinf_of(loop, tolerance, guess)

@@ -1,0 +1,108 @@
+"""Coupled Stein equations: the linear algebra of second moments in a jump system."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robustfilt.analysis._krylov import gmres
+from robustfilt.model._checks import Array
+
+_DIRECT_UNKNOWNS = 400  # up to here a Kronecker matrix is cheaper than an iteration
+
+
+def transposed(stack: Array) -> Array:
+    return np.swapaxes(stack, -1, -2)
+
+
+def symmetric(stack: Array) -> Array:
+    return np.asarray((stack + transposed(stack)) / 2)
+
+
+@dataclass(frozen=True)
+class Stein:
+    """The map ``P_i ↦ Σ_t weights[i, t] · A_itᵀ P_successor[t] A_it``.
+
+    A_it is ``A[t]``, or ``A[t] @ inputs[i]`` when a feedback depends on the state i.
+    """
+
+    A: Array
+    weights: Array
+    successor: Array
+    typical: Array
+    """One matrix close to all A_it. Its own Stein equation preconditions the iteration."""
+    inputs: Array | None = None
+
+    def __call__(self, P: Array) -> Array:
+        terms = transposed(self.A) @ (P if len(P) == 1 else P[self.successor]) @ self.A
+        total = np.tensordot(self.weights, terms, axes=1)
+        return total if self.inputs is None else transposed(self.inputs) @ total @ self.inputs
+
+    def solve(self, Q: Array, tolerance: float = 1e-10, like: Array | None = None) -> Array | None:
+        """P with ``P = self(P) + Q``, or None if the equation is too close to singular.
+
+        `like` is a matrix that P is expected to resemble, up to a factor.
+        """
+        with np.errstate(all="ignore"):
+            try:
+                small = Q.size <= _DIRECT_UNKNOWNS
+                P = self._direct(Q) if small else self._iterative(Q, tolerance, like)
+            except np.linalg.LinAlgError:
+                return None
+            return symmetric(P) if P is not None and np.isfinite(P).all() else None
+
+    def lyapunov_function(self) -> Array | None:
+        """P ≻ 0 with self(P) ≺ P, which proves mean-square stability, or None."""
+        n = len(self.typical)
+        P = self.solve(np.tile(np.eye(n), (len(self.weights), 1, 1)))
+        if P is None:
+            return None
+        try:
+            np.linalg.cholesky(P)
+            np.linalg.cholesky(symmetric(P - self(P)))
+        except np.linalg.LinAlgError:
+            return None
+        return P
+
+    def matrix(self) -> Array:
+        """The map as one matrix, for small systems."""
+        states, n = len(self.weights), len(self.typical)
+        operator = np.zeros((states, n, n, states, n, n))
+        for i, weights in enumerate(self.weights):
+            A = self.A if self.inputs is None else self.A @ self.inputs[i]
+            for j in range(states):
+                here = self.successor == j
+                products = np.tensordot(A[here] * weights[here, None, None], A[here], (0, 0))
+                operator[i, :, :, j] = products.transpose(1, 3, 0, 2)
+        return operator.reshape(states * n * n, -1)
+
+    def _direct(self, Q: Array) -> Array:
+        return np.linalg.solve(np.eye(Q.size) - self.matrix(), Q.ravel()).reshape(Q.shape)
+
+    @cached_property
+    def _powers(self) -> list[tuple[Array, Array]]:
+        """The 2^k-th powers of `typical` and of the chain until they vanish, if they do."""
+        chain = self.weights @ (self.successor[:, None] == np.arange(len(self.weights)))
+        chain = chain / np.maximum(chain.sum(axis=1, keepdims=True), 1e-300)
+        powers = [(self.typical, chain)]
+        while 1e-3 < (size := np.linalg.norm(powers[-1][0])) < 1e30 and len(powers) < 60:
+            A, chain = powers[-1]
+            powers.append((A @ A, chain @ chain))
+        return powers[:-1] if size <= 1e-3 else []
+
+    def _precondition(self, R: Array) -> Array:
+        """Solve the equation that has `typical` for every A_it, by doubling."""
+        for A, chain in self._powers:
+            R = R + A.T @ (R if len(R) == 1 else np.tensordot(chain, R, axes=1)) @ A
+        return R
+
+    def _iterative(self, Q: Array, tolerance: float, like: Array | None) -> Array | None:
+        def apply(flat: Array) -> Array:
+            P = flat.reshape(Q.shape)
+            return self._precondition(P - self(P)).ravel()
+
+        start = None if like is None else like.ravel()
+        flat = gmres(apply, self._precondition(Q).ravel(), tolerance, start)
+        return None if flat is None else flat.reshape(Q.shape)

@@ -1,0 +1,1 @@
+"""Filter design and certification by LMIs. Nothing outside this package imports cvxpy."""

@@ -1,0 +1,135 @@
+"""The one solve-and-check step that every LMI in the project goes through."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from robustfilt.design._lmi import Program, Unknowns
+from robustfilt.errors import InfeasibleError, ModelError, SolverError
+from robustfilt.model._checks import Array
+
+_T = TypeVar("_T")
+
+
+class Attempt(NamedTuple):
+    solver: str
+    margin: float
+    """A strict inequality is handed over as ``⪯ −margin·I``."""
+    settings: Mapping[str, Any]
+
+
+_QUICK = {
+    "tol_gap_abs": 1e-6,
+    "tol_gap_rel": 1e-5,
+    "tol_feas": 1e-8,
+    "iterative_refinement_enable": False,
+    "max_threads": 1,
+}
+_CAREFUL = {"max_threads": 1}
+_PLAIN = _CAREFUL | {"chordal_decomposition_enable": False}
+_LADDERS = {
+    "CLARABEL": [(1e-7, _QUICK), (1e-7, _CAREFUL), (2e-6, _CAREFUL), (1e-4, _PLAIN)],
+    "SCS": [
+        (2e-6, {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000}),
+        (1e-4, {"eps_abs": 1e-6, "eps_rel": 1e-6, "max_iters": 20_000}),
+        (2e-3, {"eps_abs": 1e-5, "eps_rel": 1e-5, "max_iters": 20_000}),
+    ],
+}
+_OTHER_SOLVERS: list[tuple[float, Any]] = [(1e-7, {}), (1e-5, {}), (1e-3, {})]
+
+
+def attempts(solver: str | None) -> list[Attempt]:
+    """What to try, in order: Clarabel and then SCS, or only the solver that was named."""
+    if solver is None:
+        return attempts("CLARABEL") + attempts("SCS")[1:]
+    name = str(solver).upper()
+    if name not in _LADDERS:
+        _require_sdp_solver(name)
+    return [Attempt(name, *step) for step in _LADDERS.get(name, _OTHER_SOLVERS)]
+
+
+def _require_sdp_solver(name: str) -> None:
+    import cvxpy as cp
+
+    if name not in cp.installed_solvers():
+        raise ModelError(
+            f"solver {name!r} is not installed. cvxpy finds {', '.join(cp.installed_solvers())}."
+        )
+    try:
+        trial = cp.Variable((2, 2), symmetric=True)
+        cp.Problem(cp.Minimize(cp.trace(trial)), [trial >> 0]).get_problem_data(name)
+    except cp.SolverError:
+        raise ModelError(f"solver {name!r} cannot solve SDPs. Use 'CLARABEL' or 'SCS'.") from None
+
+
+def as_problem(program: Program, margin: float) -> Any:
+    import cvxpy as cp
+
+    constraints = [
+        matrix + margin * np.eye(matrix.shape[0]) << 0 if matrix.size > 1 else matrix <= -margin
+        for matrix in program.negative.values()
+    ]
+    objective = 0 if program.objective is None else program.objective
+    return cp.Problem(cp.Minimize(objective), constraints)
+
+
+@dataclass(frozen=True)
+class Solution(Generic[_T]):
+    verdict: _T
+    values: dict[str, Array]
+    problem: Any
+    attempt: Attempt
+
+
+def _run(problem: Any, attempt: Attempt) -> str:
+    """The solver's status, or what it died of."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # accuracy is for the check to judge
+            problem.solve(solver=attempt.solver, warm_start=False, **attempt.settings)
+    except (KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in Clarabel is not an Exception
+        return f"the solver failed ({type(error).__name__})"
+    return str(problem.status)
+
+
+def solve(
+    build: Callable[[Unknowns], Program],
+    check: Callable[[dict[str, Array], Any], _T],
+    ladder: Iterable[Attempt],
+) -> Solution[_T]:
+    """The first solution that `check` accepts. It rejects one by raising a SolverError.
+
+    The solver's status never accepts anything. Its word that there is no solution is taken only
+    when two attempts agree, or when there is no other attempt.
+    """
+    unknowns = Unknowns()
+    program = build(unknowns)
+    failures, infeasible = [], 0
+    for attempt in ladder:
+        problem = as_problem(program, attempt.margin)
+        outcome = _run(problem, attempt)
+        if outcome.startswith("infeasible"):
+            # A wide margin can make a solvable problem infeasible, so it proves nothing.
+            infeasible += attempt.margin <= 1e-4
+            if infeasible == 2:
+                break
+        elif outcome.startswith("optimal"):
+            values = {
+                name: np.zeros(v.shape) if v.value is None else np.array(v.value, dtype=float)
+                for name, v in unknowns.made.items()
+            }
+            try:
+                return Solution(check(values, problem), values, problem, attempt)
+            except (SolverError, np.linalg.LinAlgError) as error:
+                outcome = str(error)
+        failures.append(f"{attempt.solver} with a margin of {attempt.margin:g}: {outcome}")
+    if infeasible >= min(2, len(failures)):
+        raise InfeasibleError("the inequalities have no solution")
+    raise SolverError("no solve passed the check. Tried:\n  " + "\n  ".join(failures))

@@ -1,0 +1,1 @@
+"""Plants, networks and filters, and their lifting to one jump system."""

@@ -1,0 +1,206 @@
+"""An uncertain plant: the convex hull of some vertices."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.model import _checks as check
+from robustfilt.model._checks import Array, Immutable, MatrixLike
+from robustfilt.model._nonlinear import Multiplicative, argument_of, with_matrices
+from robustfilt.model._plant import Plant
+
+MAX_BOX_PARAMETERS = 12
+
+
+class Polytope(Immutable):
+    """Every convex combination of some plants.
+
+    Parameters
+    ----------
+    plants : sequence of Plant
+        The vertices. They have the same sizes, delays, ages and sector bounds.
+    varying : bool
+        Whether the combination may change at every step. By default it is unknown but constant.
+    """
+
+    vertices: tuple[Plant, ...]
+    varying: bool
+
+    def __init__(self, plants: Iterable[Plant], *, varying: bool = False) -> None:
+        if not isinstance(plants, Iterable):
+            raise ModelError(f"Polytope takes a list of plants, not one {type(plants).__name__}.")
+        vertices = tuple(plants)
+        if not vertices:
+            raise ModelError("a polytope needs at least one vertex, but the list is empty.")
+        for i, vertex in enumerate(vertices):
+            require_alike(vertices[0], vertex, "vertex 0", f"vertex {i}")
+            _require_same_terms(vertices[0], vertex, i)
+        self._set(vertices=vertices, varying=check.flag("varying", varying))
+
+    @classmethod
+    def from_box(
+        cls, fn: Callable[..., Plant], /, *, varying: bool = False, **ranges: Sequence[float]
+    ) -> Polytope:
+        """The polytope whose vertices are ``fn(**corner)`` at the corners of a box.
+
+        The corners cover the box only if `fn` is affine in each parameter separately, so that is
+        tested at points inside it.
+
+        Parameters
+        ----------
+        **ranges : (low, high)
+            One for each parameter of `fn`, and at most 12.
+        """
+        if not ranges:
+            raise ModelError("from_box needs at least one range, as in theta=(0.2, 0.4).")
+        box = {}
+        for name, given in ranges.items():
+            low, high = check.vector(f"the range of {name}", given, (2, "a range is (low, high)"))
+            if low > high:
+                raise ModelError(f"the range of {name} runs backwards, from {low:g} to {high:g}.")
+            box[name] = sorted({float(low), float(high)})
+        if sum(len(ends) > 1 for ends in box.values()) > MAX_BOX_PARAMETERS:
+            raise TooLargeError(
+                f"a box of {len(box)} parameters has 2^{len(box)} corners; the limit is "
+                f"{MAX_BOX_PARAMETERS} parameters."
+            )
+        corners = [dict(zip(box, at, strict=True)) for at in itertools.product(*box.values())]
+        polytope = cls([fn(**corner) for corner in corners], varying=varying)
+        _require_multi_affine(fn, box, polytope)
+        return polytope
+
+    def at(self, weights: MatrixLike) -> Plant:
+        """The plant Σ weights[i]·vertices[i], for non-negative weights that sum to 1."""
+        size = len(self.vertices)
+        shares = check.vector(
+            "weights",
+            weights,
+            (size, f"the polytope has {check.count(size, 'vertex', 'vertices')}"),
+        )
+        if shares.min() < -1e-12 or abs(shares.sum() - 1) > 1e-9:
+            raise ModelError(f"weights must be non-negative and sum to 1, not {shares.tolist()}.")
+        terms = [matrices(vertex) for vertex in self.vertices]
+        mixed = {
+            key: np.tensordot(shares, [term[key] for term in terms], axes=1) for key in terms[0]
+        }
+        return with_all_matrices(self.vertices[0], mixed)
+
+    def __len__(self) -> int:
+        return len(self.vertices)
+
+    def __repr__(self) -> str:
+        size = check.count(len(self.vertices), "vertex", "vertices")
+        return f"Polytope({size} like {self.vertices[0]}{', varying' * self.varying})"
+
+
+Matrices = dict[tuple[str, Any], Array]
+
+
+def matrices(plant: Plant) -> Matrices:
+    """Every matrix in which the model is affine, by name and lag."""
+    found: Matrices = {}
+    for name in ("A", "Bw", "C", "Dw", "H", "Ew", "Bu"):
+        value = getattr(plant, name)
+        if isinstance(value, Mapping):
+            found |= {(name, lag): term for lag, term in value.items()}
+        elif value is not None:
+            found[name, None] = value
+    for name in ("state_sectors", "sensor_sectors"):
+        found |= {(name, lag): sector.matrix for lag, sector in getattr(plant, name).items()}
+    if plant.multiplicative is not None:
+        found["Mx", None] = plant.multiplicative.state
+        found["My", None] = plant.multiplicative.sensor
+    return found
+
+
+def with_all_matrices(plant: Plant, values: Matrices) -> Plant:
+    """The inverse of `matrices`, taking everything else from `plant`."""
+    arguments: dict[str, Any] = {}
+    for (name, lag), value in values.items():
+        if lag is None:
+            arguments[name] = value
+        elif name.endswith("sectors"):
+            arguments.setdefault(name, {})[lag] = with_matrices(getattr(plant, name)[lag], value)
+        else:
+            arguments.setdefault(name, {})[lag] = value
+    if plant.multiplicative is not None:
+        Mx, My = arguments.pop("Mx"), arguments.pop("My")
+        arguments["multiplicative"] = Multiplicative(Mx, My, plant.multiplicative.std)
+    return plant.replace(**arguments)
+
+
+def _label(key: tuple[str, Any]) -> str:
+    return key[0] if key[1] is None else f"{key[0]}[{key[1]}]"
+
+
+def require_alike(first: Plant, other: Any, first_name: str, name: str) -> None:
+    """Raise unless two plants have the same terms, of the same shapes."""
+    if not isinstance(other, Plant):
+        raise ModelError(f"{name} must be a Plant, but it is a {type(other).__name__}.")
+    ours, theirs = matrices(first), matrices(other)
+    for key in ours | theirs:
+        if key not in ours or key not in theirs:
+            has, lacks = (first_name, name) if key in ours else (name, first_name)
+            raise ModelError(
+                f"{has} has {_label(key)}, but {lacks} does not. Give both the same terms, with "
+                "a zero matrix where one is absent."
+            )
+        if ours[key].shape != theirs[key].shape:
+            raise ModelError(
+                f"{_label(key)} has shape {theirs[key].shape} in {name}, but {ours[key].shape} in "
+                f"{first_name}."
+            )
+    if first.dt != other.dt:
+        raise ModelError(f"{name} has dt = {other.dt}, but {first_name} has dt = {first.dt}.")
+
+
+def _fixed_parts(plant: Plant) -> dict[str, Array]:
+    """What multiplies an uncertain matrix, and so may not be uncertain itself."""
+    parts = {}
+    for name in ("state_sectors", "sensor_sectors"):
+        for lag, sector in getattr(plant, name).items():
+            parts[f"the bounds or argument of {name}[{lag}]"] = np.column_stack(
+                [sector.lower, sector.upper, argument_of(sector)]
+            )
+    if plant.multiplicative is not None:
+        parts["the multiplicative noise's std"] = np.array(plant.multiplicative.std)
+    return parts
+
+
+def _require_same_terms(first: Plant, other: Plant, index: int | str) -> None:
+    theirs = _fixed_parts(other)
+    for name, value in _fixed_parts(first).items():
+        if not np.array_equal(value, theirs[name]):
+            raise ModelError(
+                f"vertex {index} differs from vertex 0 in {name}. Only matrices may be uncertain."
+            )
+
+
+def _require_multi_affine(
+    fn: Callable[..., Plant], box: dict[str, list[float]], polytope: Polytope
+) -> None:
+    corners = [matrices(vertex) for vertex in polytope.vertices]
+    sizes = {key: np.max([np.abs(c[key]) for c in corners], axis=0) for key in corners[0]}
+    for fractions in np.random.default_rng(0).uniform(0.05, 0.95, (5, len(box))):
+        point, weights = {}, np.ones(1)
+        for (name, ends), t in zip(box.items(), fractions, strict=True):
+            point[name] = float(ends[0] + t * (ends[-1] - ends[0]))
+            weights = np.kron(weights, [1 - t, t] if len(ends) > 1 else [1.0])
+        inside = fn(**point)
+        require_alike(polytope.vertices[0], inside, "the corners", "the plant inside the box")
+        _require_same_terms(polytope.vertices[0], inside, "inside the box")
+        expected = matrices(polytope.at(weights))
+        for key, value in matrices(inside).items():
+            gap = np.abs(value - expected[key])
+            if (gap > 1e-9 * sizes[key] + 1e-14 * sizes[key].max()).any():
+                where = ", ".join(f"{name}={at:.4g}" for name, at in point.items())
+                raise ModelError(
+                    f"{_label(key)} is not multi-affine in the parameters: at {where} it is "
+                    f"{gap.max():.3g} away from the blend of the corners, so they do not cover the "
+                    "box. Make each nonlinear expression, such as 1/m, a parameter of its own."
+                )

@@ -1,0 +1,1 @@
+"""Simulation. It knows a filter only by its ``run`` method."""

@@ -1,0 +1,53 @@
+"""The random inputs of a simulation."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from robustfilt.errors import ModelError
+from robustfilt.model._checks import Array
+from robustfilt.model._distribution import unit_distributions
+from robustfilt.model._network import Link
+
+Seed: TypeAlias = int | Sequence[int] | np.random.SeedSequence | np.random.Generator | None
+
+
+def streams(seed: Seed, number: int) -> list[np.random.Generator]:
+    """Independent generators, so that giving one input leaves the others' draws as they were."""
+    try:
+        entropy = np.random.default_rng(seed).integers(2**63, size=4)
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"seed must be a whole number, 0 or more, or a NumPy Generator, but it is {seed!r}."
+        ) from None
+    return [np.random.default_rng(child) for child in np.random.SeedSequence(entropy).spawn(number)]
+
+
+def draw_noise(distribution: Any, shape: tuple[int, int, int], rng: np.random.Generator) -> Array:
+    laws = unit_distributions(distribution, shape[2])
+    if laws is None:
+        return rng.standard_normal(shape)
+    return np.stack([law.rvs(size=shape[:2], random_state=rng) for law in laws], -1).astype(float)
+
+
+def draw_ages(link: Link, runs: int, steps: int, rng: np.random.Generator) -> Array:
+    """Ages that start in the channel's stationary law."""
+
+    def thresholds(law: Array) -> Array:
+        totals = np.cumsum(law, axis=-1)
+        return np.asarray(totals / totals[..., -1:])
+
+    uniform = rng.random((runs, steps))
+    index = np.searchsorted(thresholds(link.shares), uniform, side="right")
+    if len(link.transition) > 1:
+        following = np.array(
+            [np.searchsorted(row, uniform, side="right") for row in thresholds(link.transition)],
+            dtype=np.int16,
+        )
+        every = np.arange(runs)
+        for k in range(1, steps):
+            index[:, k] = following[index[:, k - 1], every, k]
+    return np.array(link.ages)[index]

@@ -1,0 +1,248 @@
+"""Run the plant and the network forward, straight from the model's equations."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustfilt.errors import ModelError, SectorWarning, TooLargeError
+from robustfilt.model import _checks as check
+from robustfilt.model import _signals as signals
+from robustfilt.model._channel import LOST
+from robustfilt.model._checks import Array, MatrixLike
+from robustfilt.model._lifting import longest_lag
+from robustfilt.model._network import ChannelLike, Network, bind
+from robustfilt.model._nonlinear import Sector, argument_of, evaluate
+from robustfilt.model._plant import Plant, noise_matrices, sensor_at
+from robustfilt.model._time_varying import TimeVaryingPlant, first_plant
+from robustfilt.simulation._draws import Seed, draw_ages, draw_noise, streams
+
+MAX_STORED_NUMBERS = 500_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A simulation's signals, each of shape (T, n), or (runs, T, n) for a batch.
+
+    Attributes
+    ----------
+    x, z, w : ndarray
+    y : ndarray
+        What the filter receives. A lost packet is NaN with noise at the sensor, and is the
+        noise alone with noise at the receiver.
+    ages : ndarray of int
+        Of shape (T,) or (runs, T), with one more axis for a list of channels.
+    u : ndarray or None
+        The known input, if the plant has one.
+    dt : float or None
+    """
+
+    x: Array
+    y: Array
+    z: Array
+    w: Array
+    ages: Array
+    u: Array | None = None
+    dt: float | None = None
+
+
+def simulate(
+    plant: Plant | TimeVaryingPlant,
+    channel: ChannelLike = None,
+    *,
+    steps: int,
+    runs: int | None = None,
+    seed: Seed = None,
+    w: MatrixLike | None = None,
+    u: MatrixLike | None = None,
+    x0: MatrixLike | None = None,
+    P0: MatrixLike | None = None,
+    distribution: Any = None,
+    ages: Any = None,
+) -> Trajectory:
+    """Simulate a plant behind a network.
+
+    Parameters
+    ----------
+    steps : int
+    runs : int, optional
+        With it, every signal gets a first axis of this length.
+    seed : int or Generator, optional
+        The same seed gives the same trajectory.
+    w, u, ages : array_like, optional
+        One series for all runs, or one for each. By default w is white with unit covariance, u
+        is zero, and the ages are drawn from the channel. w is zero before step 0.
+    x0, P0 : array_like, optional
+        The mean and covariance of a Gaussian x[0], with older states zero. At a multiple of that
+        size they describe the stack (x[0], x[−1], …). By default the plant starts at zero.
+    distribution : scipy.stats distribution or list of them, optional
+        The law of each entry of w, with mean 0 and variance 1. Gaussian by default.
+
+    Warns
+    -----
+    SectorWarning
+        If a nonlinearity's function is seen to leave its sector.
+    """
+    first = first_plant(plant, "simulate")
+    network = bind(channel, first, every_age=True)
+    steps = check.whole("steps", steps, 1)
+    given = None if w is None else signals.series("w", w, first.n_disturbances)
+    if runs is None and given is not None and given.ndim == 3:
+        runs = len(given)
+    batch = 1 if runs is None else check.whole("runs", runs, 1)
+    past = longest_lag(first, network)
+    width = first.n_states + first.n_disturbances + 2 * first.n_outputs + first.n_targets
+    if batch * (steps + past) * width > MAX_STORED_NUMBERS:
+        raise TooLargeError(
+            f"{batch} runs of {steps + past} steps, history included, would store more than "
+            f"{MAX_STORED_NUMBERS:.0e} numbers. Simulate fewer at a time; rf.compare does that."
+        )
+    if w is not None and distribution is not None:
+        raise ModelError("w and distribution are both given. Give w itself, or its law.")
+    for_noise, for_ages, for_omega, for_start = streams(seed, 4)
+    if given is None:
+        noise = draw_noise(distribution, (batch, steps, first.n_disturbances), for_noise)
+    else:
+        noise = np.array(signals.aligned("w", given, first.n_disturbances, batch, steps))
+    if ages is None:
+        drawn = np.stack([draw_ages(link, batch, steps, for_ages) for link in network.links], -1)
+    else:
+        known = [sorted({*link.ages, LOST}) for link in network.links]
+        drawn = np.array(signals.age_array(ages, known, batch, steps))
+    inputs = signals.known_input(u, first.n_inputs, batch, steps)
+    start = signals.initial_state(x0, P0, first.n_states, past)
+    history = start.mean + for_start.standard_normal((batch, start.root.shape[1])) @ start.root.T
+    omega = None if first.multiplicative is None else for_omega.standard_normal((batch, steps, 1))
+
+    run = _Run(plant, steps, past, noise, omega)
+    with np.errstate(over="ignore", invalid="ignore"):
+        run.advance(history.reshape(batch, -1, first.n_states), inputs)
+        y, z = run.measure(network, drawn), run.target()
+    run.report()
+    found = {
+        "x": run.delayed(0),
+        "y": y,
+        "z": z,
+        "w": noise,
+        "ages": drawn if isinstance(network.given, tuple) else drawn[..., 0],
+    } | ({"u": np.array(inputs)} if first.n_inputs else {})
+    return Trajectory(**{k: v[0] if runs is None else v for k, v in found.items()}, dt=first.dt)
+
+
+class _Run:
+    """A batch of trajectories in the making."""
+
+    def __init__(
+        self, plant: Plant | TimeVaryingPlant, steps: int, past: int, w: Array, omega: Array | None
+    ) -> None:
+        self.varying = isinstance(plant, TimeVaryingPlant)
+        self.plants = (
+            [plant.at(k) for k in range(steps)] if isinstance(plant, TimeVaryingPlant) else [plant]
+        )
+        self.first, self.steps, self.past, self.w, self.omega = (
+            self.plants[0],
+            steps,
+            past,
+            w,
+            omega,
+        )
+        self.x = np.zeros((past + steps, len(w), self.first.n_states))  # time first, for speed
+        self.escapes: dict[str, str] = {}
+
+    def delayed(self, lag: int) -> Array:
+        return np.swapaxes(self.x[self.past - lag :][: self.steps], 0, 1)
+
+    def times(self, pick: Callable[[Plant], Any], signal: Array, earlier: int = 0) -> Array:
+        """The matrix of step k − earlier times the signal of step k, for every k."""
+        if not self.varying:
+            return np.asarray(signal @ pick(self.first).T)
+        stack = np.array([pick(self.plants[max(k - earlier, 0)]) for k in range(self.steps)])
+        return np.asarray(np.einsum("kij,rkj->rki", stack, signal))
+
+    def nonlinearity(self, name: str, sector: Sector, x: Array) -> Array:
+        v = x @ argument_of(sector).T
+        if not np.isfinite(v).all():
+            return x @ np.zeros((x.shape[-1], len(sector.matrix)))
+        value = evaluate(name, sector, v)
+        if callable(sector.function) and name not in self.escapes:
+            low, high = np.sort([sector.lower * v, sector.upper * v], axis=0)
+            slack = 1e-9 * np.maximum(np.abs(low), np.abs(high)) + 1e-15
+            for place in map(
+                tuple, np.argwhere((value < low - slack) | (value > high + slack))[:1]
+            ):
+                self.escapes[name] = (
+                    f"the function of {name} left its sector: entry {place[-1]} turned "
+                    f"{v[place]:.6g} into {value[place]:.6g}, outside [{low[place]:.6g}, "
+                    f"{high[place]:.6g}]. Bounds for this plant do not cover that function."
+                )
+        return np.asarray(value @ sector.matrix.T)
+
+    def advance(self, history: Array, u: Array) -> None:
+        x, past = self.x, self.past
+        x[past + 1 - history.shape[1] : past + 1] = np.swapaxes(history[:, ::-1], 0, 1)
+        drive = self.times(lambda plant: plant.Bw, self.w)
+        if self.first.n_inputs:
+            drive = drive + self.times(lambda plant: plant.Bu, u)
+        x[past + 1 :] = np.swapaxes(drive[:, :-1], 0, 1)
+        for k in range(self.steps - 1):
+            plant, now = self.plants[k if self.varying else 0], past + k
+            following = x[now + 1]
+            for lag, A in plant.A.items():
+                following += x[now - lag] @ A.T
+            for lag, sector in plant.state_sectors.items():
+                following += self.nonlinearity(f"state_sectors[{lag}]", sector, x[now - lag])
+            if self.omega is not None:
+                following += x[now] @ noise_matrices(plant)[0].T * self.omega[:, k]
+        if not np.isfinite(x).all():
+            step = int(np.argmin(np.isfinite(x).all(axis=(1, 2)))) - past
+            raise ModelError(
+                f"the state overflowed at step {step}: the plant is unstable. Simulate fewer steps."
+            )
+
+    def target(self) -> Array:
+        z = self.times(lambda plant: plant.Ew, self.w)
+        for lag in self.first.H:
+            z = z + self.times(_entry("H", lag), self.delayed(lag))
+        return z
+
+    def measure(self, network: Network, ages: Array) -> Array:
+        noise = self.times(lambda plant: plant.Dw, self.w)
+        if self.omega is not None:
+            noise = noise + self.omega * self.times(lambda p: noise_matrices(p)[1], self.delayed(0))
+        y = np.where(network.at_sensor, np.nan, noise)
+        row_ages = network.row_ages(ages)
+        for age in network.delivered:
+            for in_packet in set(network.at_sensor):
+                here = (row_ages == age) & (network.at_sensor == in_packet)
+                if here.any():
+                    earlier = age if in_packet else 0
+                    shifted = np.pad(noise, ((0, 0), (earlier, 0), (0, 0)))[:, : self.steps]
+                    np.copyto(y, self.reading(age, earlier) + shifted, where=here)
+        return y
+
+    def reading(self, age: int, earlier: int) -> Array:
+        """What the sensor makes of x[k − age], with the matrices of step k − earlier."""
+        x = self.delayed(age)
+        clean = self.times(lambda plant: sensor_at(plant, age), x, earlier)
+        if age in self.first.sensor_sectors:
+            for k in range(self.steps) if self.varying else [0]:
+                when = slice(k, k + 1) if self.varying else slice(None)
+                sector = self.plants[max(k - earlier, 0)].sensor_sectors[age]
+                clean[:, when] += self.nonlinearity(f"sensor_sectors[{age}]", sector, x[:, when])
+        return clean
+
+    def report(self) -> None:
+        for message in self.escapes.values():
+            warnings.warn(message, SectorWarning, stacklevel=3)
+
+
+def _entry(name: str, lag: int) -> Callable[[Plant], Array]:
+    def pick(plant: Plant) -> Array:
+        terms: Mapping[int, Array] = getattr(plant, name)
+        return terms[lag]
+
+    return pick
