@@ -6,6 +6,9 @@ The public API is what ``__all__`` lists. Modules whose names start with an unde
 from robustfilt import examples
 from robustfilt._version import __version__
 from robustfilt.analysis._measures import decay_rate, h2_norm, hinf_norm
+from robustfilt.design._api import certify, design_h2, design_hinf
+from robustfilt.design._lower_bound import lower_bound
+from robustfilt.design._result import Certification, Design
 from robustfilt.errors import (
     InfeasibleError,
     ModelError,
@@ -27,7 +30,9 @@ from robustfilt.simulation._simulate import Trajectory, simulate
 __all__ = [
     "LOST",
     "Budget",
+    "Certification",
     "Channel",
+    "Design",
     "Estimate",
     "Filter",
     "InfeasibleError",
@@ -44,9 +49,13 @@ __all__ = [
     "TooLargeError",
     "Trajectory",
     "__version__",
+    "certify",
     "decay_rate",
+    "design_h2",
+    "design_hinf",
     "examples",
     "h2_norm",
     "hinf_norm",
+    "lower_bound",
     "simulate",
 ]

@@ -82,23 +82,33 @@ class Stein:
         return np.linalg.solve(np.eye(Q.size) - self.matrix(), Q.ravel()).reshape(Q.shape)
 
     @cached_property
-    def _powers(self) -> list[tuple[Array, Array]]:
-        """The 2^k-th powers of `typical` and of the chain until they vanish, if they do."""
+    def _powers(self) -> list[tuple[Array, Array]] | None:
+        """The 2^k-th powers of `typical` and of the chain, until they vanish.
+
+        With independent ages an unstable mean makes the whole map unstable, and the result is None.
+        On a Markov chain it does not, so the mean is damped until it serves.
+        """
         chain = self.weights @ (self.successor[:, None] == np.arange(len(self.weights)))
         chain = chain / np.maximum(chain.sum(axis=1, keepdims=True), 1e-300)
-        powers = [(self.typical, chain)]
-        while 1e-3 < (size := np.linalg.norm(powers[-1][0])) < 1e30 and len(powers) < 60:
-            A, chain = powers[-1]
-            powers.append((A @ A, chain @ chain))
-        return powers[:-1] if size <= 1e-3 else []
+        for damping in (1.0,) if len(chain) == 1 else (1.0, 0.98, 0.9, 0.5, 0.0):
+            powers = [(damping * self.typical, chain)]
+            while 1e-3 < (size := np.linalg.norm(powers[-1][0])) < 1e30 and len(powers) < 60:
+                A, moves = powers[-1]
+                powers.append((A @ A, moves @ moves))
+            if size <= 1e-3:
+                return powers[:-1]
+        return None
 
     def _precondition(self, R: Array) -> Array:
         """Solve the equation that has `typical` for every A_it, by doubling."""
-        for A, chain in self._powers:
+        for A, chain in self._powers or ():
             R = R + A.T @ (R if len(R) == 1 else np.tensordot(chain, R, axes=1)) @ A
         return R
 
     def _iterative(self, Q: Array, tolerance: float, like: Array | None) -> Array | None:
+        if self._powers is None:
+            return None
+
         def apply(flat: Array) -> Array:
             P = flat.reshape(Q.shape)
             return self._precondition(P - self(P)).ravel()

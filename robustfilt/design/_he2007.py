@@ -7,13 +7,12 @@ with the closed loop. docs/papers.md lists the misprints that are mended here.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
 from robustfilt.design import _papers as papers
-from robustfilt.design._lmi import Matrix, Program, Unknowns, he, mirrored, quad, stack, total
+from robustfilt.design._lmi import Matrix, Program, Unknowns, he, mirrored, quad, total
 from robustfilt.design._method import Method, Size
 from robustfilt.design._task import Task
 from robustfilt.design._units import user_filter
@@ -36,8 +35,8 @@ class He2007(Method):
                 "'krasovskii'."
             )
 
-    @staticmethod
-    def size(task: Task) -> Size:
+    @classmethod
+    def size(cls, task: Task) -> Size:
         plants = task.written.plants
         n, s, m = plants[0].n_states, plants[0].n_disturbances, plants[0].n_targets
         q, joint = len(papers.delays_of(task)), n + task.filter_order

@@ -29,6 +29,10 @@ class Unknowns:
         self._values = values
         self.made: dict[str, Matrix] = {}
 
+    @property
+    def numeric(self) -> bool:
+        return self._values is not None
+
     def full(self, name: str, rows: int, columns: int, *, symmetric: bool = False) -> Matrix:
         if rows * columns == 0:
             return np.zeros((rows, columns))

@@ -35,9 +35,9 @@ class Method(ABC):
     def refuse(task: Task) -> None:
         """Raise a ModelError that says why, if the method cannot serve the task."""
 
-    @staticmethod
+    @classmethod
     @abstractmethod
-    def size(task: Task) -> Size: ...
+    def size(cls, task: Task) -> Size: ...
 
     @abstractmethod
     def build(self, unknowns: Unknowns) -> Program: ...
@@ -53,6 +53,10 @@ class Method(ABC):
 
     def choose_units(self) -> Units:
         return find_units(self.task)
+
+    def refined_units(self, shrink: float) -> Units:
+        """Units for a second solve, once the bound is known to be about `shrink` units of z."""
+        return self.units | {"z": self.units["z"] * shrink}
 
     @cached_property
     def plants(self) -> list[Plant]:

@@ -50,7 +50,7 @@ def probabilities_of(task: Task) -> Mapping[int, float]:
 class Loop:
     """The products with a slack matrix M that the theorems need::
 
-        Mᵀ η⁺ = from_state·x⁺ + from_reading·y + from_filter·η        x = Z η        ẑ = estimate·η
+    Mᵀ η⁺ = from_state·x⁺ + from_reading·y + from_filter·η        x = Z η        ẑ = estimate·η
     """
 
     M: Matrix

@@ -21,18 +21,27 @@ class Attempt(NamedTuple):
     margin: float
     """A strict inequality is handed over as ``⪯ −margin·I``."""
     settings: Mapping[str, Any]
+    padding: int = 0
 
 
-_QUICK = {
-    "tol_gap_abs": 1e-6,
+_LARGE_ORDER = 36
+_PADDED_ORDER = 68
+
+
+# A second thread slows Clarabel on these problems, and their units make equilibration needless.
+_CAREFUL: dict[str, Any] = {"max_threads": 1, "direct_solve_method": "faer"}
+_QUICK = _CAREFUL | {
+    "tol_gap_abs": 1e-7,
     "tol_gap_rel": 1e-5,
-    "tol_feas": 1e-8,
+    "equilibrate_enable": False,
     "iterative_refinement_enable": False,
-    "max_threads": 1,
 }
-_CAREFUL = {"max_threads": 1}
+_ROUGH = _QUICK | {
+    "tol_gap_rel": 1e-4,
+    "tol_feas": 2e-7,
+}
 _PLAIN = _CAREFUL | {"chordal_decomposition_enable": False}
-_LADDERS = {
+_LADDERS: dict[str, list[tuple[float, Any]]] = {
     "CLARABEL": [(1e-7, _QUICK), (1e-7, _CAREFUL), (2e-6, _CAREFUL), (1e-4, _PLAIN)],
     "SCS": [
         (2e-6, {"eps_abs": 1e-7, "eps_rel": 1e-7, "max_iters": 20_000}),
@@ -43,14 +52,26 @@ _LADDERS = {
 _OTHER_SOLVERS: list[tuple[float, Any]] = [(1e-7, {}), (1e-5, {}), (1e-3, {})]
 
 
-def attempts(solver: str | None) -> list[Attempt]:
-    """What to try, in order: Clarabel and then SCS, or only the solver that was named."""
+def attempts(solver: str | None, order: int = 0, *, few_cliques: bool = False) -> list[Attempt]:
+    """What to try, in order: Clarabel and then SCS, or only the solver that was named.
+
+    `order` is that of the largest inequality. A large one starts with fewer digits, and never goes
+    without chordal decomposition.
+    """
     if solver is None:
-        return attempts("CLARABEL") + attempts("SCS")[1:]
+        return attempts("CLARABEL", order, few_cliques=few_cliques) + attempts("SCS")[1:]
     name = str(solver).upper()
     if name not in _LADDERS:
         _require_sdp_solver(name)
-    return [Attempt(name, *step) for step in _LADDERS.get(name, _OTHER_SOLVERS)]
+    if name != "CLARABEL" or order <= _LARGE_ORDER:
+        return [Attempt(name, *step) for step in _LADDERS.get(name, _OTHER_SOLVERS)]
+    merge = "parent_child" if few_cliques else "clique_graph"
+    rough = _ROUGH | {"chordal_decomposition_merge_method": merge}
+    # Clarabel's ordering gives up on rows with more than 15·√(all rows) entries, and then factors
+    # all cones as one dense block. Idle rows raise that limit, which halves the time at order 76.
+    padding = min(order**4 // 1100, 300_000) if order > _PADDED_ORDER else 0
+    steps = [(2e-6, rough), (2e-6, _CAREFUL), (1e-4, _CAREFUL)]
+    return [Attempt(name, *step, padding) for step in steps]
 
 
 def _require_sdp_solver(name: str) -> None:
@@ -67,13 +88,15 @@ def _require_sdp_solver(name: str) -> None:
         raise ModelError(f"solver {name!r} cannot solve SDPs. Use 'CLARABEL' or 'SCS'.") from None
 
 
-def as_problem(program: Program, margin: float) -> Any:
+def as_problem(program: Program, margin: float, padding: int = 0) -> Any:
     import cvxpy as cp
 
     constraints = [
         matrix + margin * np.eye(matrix.shape[0]) << 0 if matrix.size > 1 else matrix <= -margin
         for matrix in program.negative.values()
     ]
+    if padding:
+        constraints.append(cp.Variable(padding, name="padding") == 0)
     objective = 0 if program.objective is None else program.objective
     return cp.Problem(cp.Minimize(objective), constraints)
 
@@ -113,7 +136,7 @@ def solve(
     program = build(unknowns)
     failures, infeasible = [], 0
     for attempt in ladder:
-        problem = as_problem(program, attempt.margin)
+        problem = as_problem(program, attempt.margin, attempt.padding)
         outcome = _run(problem, attempt)
         if outcome.startswith("infeasible"):
             # A wide margin can make a solvable problem infeasible, so it proves nothing.
@@ -133,3 +156,39 @@ def solve(
     if infeasible >= min(2, len(failures)):
         raise InfeasibleError("the inequalities have no solution")
     raise SolverError("no solve passed the check. Tried:\n  " + "\n  ".join(failures))
+
+
+def _inequalities(problem: Any) -> list[Any]:
+    import cvxpy as cp
+
+    return [c for c in problem.constraints if not isinstance(c, cp.constraints.Equality)]
+
+
+def price_of_margin(problem: Any, margin: float) -> float:
+    """By how much the margin raised the solved problem's objective, to first order."""
+    duals = [c.dual_value for c in _inequalities(problem) if c.dual_value is not None]
+    return margin * sum(float(np.trace(np.atleast_2d(dual))) for dual in duals)
+
+
+def dual_floor(problem: Any, margin: float) -> float:
+    """A value below the solved problem's optimum without its margin, by weak duality.
+
+    The multipliers are made exactly semidefinite. The Lagrangian is then not quite flat, so what
+    its slope could gain is taken off, over unknowns up to twice the size of the solution's.
+    """
+    import cvxpy as cp
+
+    lagrangian, tightened = problem.objective.expr, 0.0
+    for constraint in _inequalities(problem):
+        values, vectors = np.linalg.eigh(np.atleast_2d(constraint.dual_value))
+        multiplier = vectors * np.maximum(values, 0) @ vectors.T
+        sign = -1 if isinstance(constraint, cp.PSD) else 1
+        lagrangian = lagrangian + sign * cp.sum(cp.multiply(multiplier, constraint.expr))
+        tightened += margin * np.trace(multiplier)
+    floor = float(lagrangian.value) - tightened
+    for variable, gradient in lagrangian.grad.items():
+        dense = gradient.toarray() if hasattr(gradient, "toarray") else np.asarray(gradient)
+        slope = dense.reshape(variable.shape, order="F")
+        gains = ((slope + slope.T) / 2 if variable.is_symmetric() else slope) * variable.value
+        floor -= gains.sum() + 2 * np.abs(gains).sum()
+    return float(floor)

@@ -64,6 +64,10 @@ class Task:
         return self.timestamps or isinstance(self.gains, SwitchedFilter)
 
     @property
+    def searches_for_rate(self) -> bool:
+        return self.measure == "decay" and self.decay is None and self.method != "wei2009"
+
+    @property
     def joined_inputs(self) -> int:
         return 0 if self.input_sizes is None else len(self.input_sizes)
 

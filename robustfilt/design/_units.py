@@ -78,12 +78,29 @@ class _Sizes:
     to_z: Array
 
 
-def _plant_sizes(plant: Plant, ages: Sequence[int], measure: str) -> _Sizes:
-    peak = measure == "hinf"
+def _typical_dynamics(plant: Plant) -> Mapping[int, Array]:
     middle = {("state", lag): (s.lower + s.upper) / 2 for lag, s in plant.state_sectors.items()}
-    A = plant.replace(sensor_sectors=None).linearize(middle).A if middle else plant.A
-    driven = measure in ("hinf", "h2") or (measure == "decay" and plant.Bw.any())
-    x = _response(A, plant.Bw if driven else np.eye(plant.n_states))
+    return plant.replace(sensor_sectors=None).linearize(middle).A if middle else plant.A
+
+
+def _driven_by_w(plant: Plant, measure: str) -> bool:
+    return measure in ("hinf", "h2") or (measure == "decay" and bool(plant.Bw.any()))
+
+
+def gramians(plant: Plant, measure: str) -> tuple[Array, Array]:
+    """How strongly each direction of x is excited, and how strongly it shows in z."""
+    resolvent = _response(_typical_dynamics(plant), np.eye(plant.n_states))
+    into = resolvent @ plant.Bw if _driven_by_w(plant, measure) else resolvent
+    out = _delayed(plant.H) @ resolvent
+    return (
+        np.einsum("k,kij,klj->il", _WEIGHTS, into, into.conj(), optimize=True).real,
+        np.einsum("k,kji,kjl->il", _WEIGHTS, out.conj(), out, optimize=True).real,
+    )
+
+
+def _plant_sizes(plant: Plant, ages: Sequence[int], measure: str) -> _Sizes:
+    peak, driven = measure == "hinf", _driven_by_w(plant, measure)
+    x = _response(_typical_dynamics(plant), plant.Bw if driven else np.eye(plant.n_states))
     sensors = [sensor_at(plant, age) for age in ages or [0]]
     Dw, Ew = (plant.Dw, plant.Ew) if driven else (0, 0)
     Mx, My = map(np.abs, noise_matrices(plant))
@@ -107,7 +124,7 @@ def find_units(task: Task) -> Units:
     seen = np.maximum(_inverse(found.y) @ found.to_y, _inverse(found.z) @ found.to_z)
     x = _or_else(_or_else(_completed(_or_else(x, _inverse(seen)), found.links)))
     y = _or_else(np.maximum(found.y, _CANCELLATION * found.to_y @ x))
-    z = np.linalg.norm(_or_else(found.z, found.to_z @ x), keepdims=True)
+    z = np.array([np.linalg.norm(_or_else(found.z, found.to_z @ x))])
     units = {"x": x, "y": y, "z": _or_else(z)}
     if task.gains is not None:
         units["xf"] = _filter_units(task.joined(task.gains), y, units["z"], task.measure == "hinf")

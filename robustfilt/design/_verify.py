@@ -31,7 +31,7 @@ class Verdict:
 
     gains: Filter | SwitchedFilter
     bound: float | None
-    margin: float
+    margin: float | None
     vertex_values: Array | None
 
 

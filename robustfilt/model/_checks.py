@@ -69,7 +69,7 @@ def real_array(name: str, value: Any, *, missing: bool = False) -> Array:
     if hasattr(value, "toarray"):
         value = value.toarray()
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        value = value.astype(float).filled(np.nan)
+        value = np.where(value.mask, np.nan, value.data)
     try:
         raw = np.asarray(value)
     except ValueError:

@@ -85,7 +85,8 @@ class Network:
                 f"the channels' ages combine into {self.n_modes} modes; the limit is {MAX_MODES}. "
                 "Put rows that travel together on one channel."
             )
-        successor, stationary = np.zeros(1, dtype=int), np.ones(1)
+        successor: Array = np.zeros(1, dtype=int)
+        stationary: Array = np.ones(1)
         for link in self.links:
             memory = len(link.transition)
             successor = np.add.outer(successor * memory, np.arange(len(link.ages)) % memory).ravel()

@@ -158,7 +158,7 @@ def evaluate(name: str, sector: Sector, v: Array) -> Array:
 
 
 class Multiplicative(Immutable):
-    """Noise that grows with the state: ``state @ x[k]·ω[k]`` in x[k+1], ``sensor @ x[k]·ω[k]`` in y.
+    """Noise that grows with the state: ``Mx x[k] ω[k]`` in x[k+1], and ``My x[k] ω[k]`` in y.
 
     Parameters
     ----------

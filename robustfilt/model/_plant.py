@@ -276,7 +276,7 @@ def has_multiplicative_noise(plant: Plant) -> bool:
 
 
 def _states(A: Any) -> Extent:
-    first = next(iter(A.values()), []) if is_mapping(A) else A
+    first: Any = next(iter(A.values()), []) if is_mapping(A) else A
     n = len(check.square("A", first))
     return n, f"A has {count(n, 'state')}"
 

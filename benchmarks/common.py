@@ -1,0 +1,61 @@
+"""What the benchmarks share: random plants, a timer, and where results go."""
+
+from __future__ import annotations
+
+import csv
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+import robustfilt as rf
+
+T = TypeVar("T")
+OUT = Path(__file__).parent / "out"
+
+
+def timed(fn: Callable[[], T], repeats: int = 1) -> tuple[T, float]:
+    """The result, and the least wall time of `repeats` calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = fn()
+        times.append(time.perf_counter() - start)
+    return result, min(times)
+
+
+def with_radius(rng: np.random.Generator, n: int, radius: float) -> np.ndarray:
+    A = rng.standard_normal((n, n))
+    return A * radius / np.abs(np.linalg.eigvals(A)).max()
+
+
+def with_norm(rng: np.random.Generator, n: int, norm: float) -> np.ndarray:
+    A = rng.standard_normal((n, n))
+    return A * norm / np.linalg.norm(A, 2)
+
+
+def random_problem(
+    states: int, delay: int, vertices: int = 2, seed: int = 0
+) -> tuple[rf.Polytope, rf.Channel]:
+    """A stable polytope with state delays 1 and `delay`, two sensors, two disturbances and two
+    signals to estimate. Every entry of A_0 is uncertain. The ages are 0, 1 and `delay`."""
+    rng = np.random.default_rng(seed)
+    A = {0: with_norm(rng, states, 0.6), 1: with_norm(rng, states, 0.15)}
+    A[delay] = with_norm(rng, states, 0.15)
+    shapes = {"Bw": (states, 2), "C": (2, states), "Dw": (2, 2), "H": (2, states)}
+    others = {name: rng.standard_normal(shape) for name, shape in shapes.items()}
+    others["Dw"] *= 0.1
+    plants = [
+        rf.Plant(A | {0: A[0] + with_norm(rng, states, 0.05)}, **others) for _ in range(vertices)
+    ]
+    return rf.Polytope(plants), rf.Channel({0: 0.6, 1: 0.2} | {delay: 0.1})
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)

@@ -1,0 +1,240 @@
+"""The fixed-gain filter with the least steady-state error, from coupled Riccati equations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robustfilt.analysis._loop import plant_alone
+from robustfilt.analysis._stability import is_stable, rate_of
+from robustfilt.analysis._stein import Stein, symmetric, transposed
+from robustfilt.errors import InfeasibleError, SolverError
+from robustfilt.model._channel import LOST
+from robustfilt.model._checks import Array
+from robustfilt.model._filter import Filter
+from robustfilt.model._jump import JumpSystem, Layer
+
+_SEARCH_STEPS = 4096
+_NEWTON_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """``ξ⁺ = F s``, ``y = Y_t s`` in term t, and ``z = Z s``, where s = (ξ, white noise)."""
+
+    F: Array
+    Y: Array
+    Z: Array
+    before: Array
+    """The probability that the previous step had term t (column), given the state now (row)."""
+    state_of: Array
+    shares: Array
+    """The long-run share of each term."""
+
+    @property
+    def size(self) -> int:
+        return len(self.F)
+
+    def in_units(self, x: Array, y: Array, z: float = 1.0) -> Estimation:
+        columns = np.concatenate([x, np.ones(self.F.shape[1] - self.size)])
+        F, Y = self.F * columns / x[:, None], self.Y * columns / y[:, None]
+        return replace(self, F=F, Y=Y, Z=self.Z * columns / z)
+
+    def output_units(self, x: Array) -> Array:
+        sizes = np.linalg.norm(self.in_units(x, np.ones(self.Y.shape[1])).Y, axis=2).max(axis=0)
+        return np.where(sizes > 0, sizes, 1.0)
+
+    def with_reading(self, rows: Array, covariance: Array) -> Array:
+        """The covariance between ``rows @ s`` and y, in each term."""
+        n, Y = self.size, transposed(self.Y)
+        return np.asarray(
+            rows[..., :n] @ (covariance[self.state_of] @ Y[:, :n]) + rows[..., n:] @ Y[:, n:]
+        )
+
+    def regression(self, rows: Array, covariance: Array, old: Array | None = None) -> Array:
+        """The best gain from y to ``rows @ s``. Along what y cannot vary in, `old` is kept."""
+        S, N = symmetric(self.with_reading(self.Y, covariance)), self.with_reading(rows, covariance)
+        old = np.zeros_like(N) if old is None else old
+        return np.asarray(old + (N - old @ S) @ np.linalg.pinv(S, rcond=1e-13, hermitian=True))
+
+    def error_equation(self, K: Array) -> tuple[Stein, Array]:
+        """The Stein equation of the error's covariance under the gains K."""
+        closed = self.F - K @ self.Y
+        A, B = transposed(closed[..., : self.size]), closed[..., self.size :]
+        stein = Stein(A, self.before, self.state_of, np.tensordot(self.shares, A, axes=1))
+        return stein, np.tensordot(self.before, B @ transposed(B), axes=1)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    K: Array
+    J: Array
+    covariance: Array
+    """Of ξ − xf, in each state of the chain."""
+    rms: float
+    units: Array
+    """A positive size for each entry of the error."""
+
+
+def stationary_covariance(system: JumpSystem) -> Array | None:
+    """The covariance of ξ under white w, or None if the plant is not mean-square stable."""
+    loop = plant_alone(system)
+    if not is_stable(loop):
+        return None
+    units = _first_units(loop.A[0], loop.step[0, :, loop.size :], np.zeros((0, loop.size)))
+    loop = loop.rescaled(units)
+    A, B = transposed(loop.A), loop.step[0, :, loop.size :]
+    found = Stein(A, loop.weights, loop.successor, A[0]).solve((B @ B.T)[None], 1e-13)
+    return None if found is None else np.asarray(found[0] * np.outer(units, units))
+
+
+def root_of(covariance: Array) -> Array:
+    """A square root of a covariance that this package computed."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    values[values < 4 * len(values) * np.finfo(float).eps] = 0
+    return np.asarray(scale[:, None] * vectors * np.sqrt(values))
+
+
+def estimation_problem(system: JumpSystem, *, averaged: bool, reads_losses: bool) -> Estimation:
+    """One term for each mode, or if `averaged` one in all, with y's spread as more noise."""
+    network, n = system.network, system.size
+
+    def readings(layer: Layer) -> Array:
+        if averaged:
+            return layer.mean_measurement()[None]
+        modes = network.chain.modes
+        kept = reads_losses | (network.row_ages(modes) != LOST)
+        return np.asarray(np.array([layer.measurement(mode) for mode in modes]) * kept[..., None])
+
+    F, Y = system.mean.dynamics, readings(system.mean)
+    layers = [layer for layer in (system.mean, system.noise) if layer is not None]
+    spreads = [delta for layer in layers for delta in layer.deviations()] if averaged else []
+    if spreads or system.noise is not None:
+        covariance = stationary_covariance(system)
+        if covariance is None:
+            raise InfeasibleError(
+                "the plant is not mean-square stable, so noise that grows with its state has no "
+                "steady size."
+            )
+        root = root_of(covariance)
+        if system.noise is not None:
+            F = np.hstack([F, system.noise.dynamics[:, :n] @ root])
+            Y = np.concatenate([Y, readings(system.noise)[..., :n] @ root], axis=2)
+        if spreads:
+            factors = np.hstack([np.hstack([d[:, :n] @ root, d[:, n:]]) for d in spreads])
+            Y = np.concatenate([Y, root_of(factors @ factors.T)[None]], axis=2)
+    F, Z = (np.pad(M, ((0, 0), (0, Y.shape[2] - M.shape[1]))) for M in (F, system.mean.target))
+    if averaged:
+        return Estimation(F, Y, Z, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1))
+    chain = network.chain
+    moves = chain.transition @ (chain.successor[:, None] == np.arange(len(chain.transition)))
+    # A state that the chain leaves for good has no long-run past; any that it can have will do.
+    within = chain.transition.sum(axis=0)
+    within = within / np.bincount(chain.successor, within)[chain.successor]
+    before = (moves[chain.successor] * chain.frequencies[:, None]).T
+    before = np.where(before.any(axis=1)[:, None], before, moves[chain.successor].T * within)
+    before = before / before.sum(axis=1, keepdims=True)
+    return Estimation(F, Y, Z, before, chain.successor, chain.frequencies)
+
+
+def _first_units(A: Array, B: Array, C: Array) -> Array:
+    """The size of each state a few steps after an impulse, which is finite for any plant."""
+    n = len(A)
+    links = np.abs(A) / max(1.0, 2 * np.abs(np.linalg.eigvals(np.abs(A))).max())
+    units = np.linalg.norm(B, axis=1)
+    for _ in range(3):
+        units = np.maximum(units, links @ units)
+    while (fed := (units == 0) & (np.abs(A) @ units > 0)).any():
+        units = np.where(fed, np.abs(A) @ units, units)
+    # A state that no noise reaches takes its size from what it feeds.
+    for _ in range(n if (units == 0).any() else 0):
+        sizes = np.concatenate([units, np.abs(C) @ units])
+        effect = (np.abs(np.vstack([A, C]))[sizes > 0] / sizes[sizes > 0, None]).sum(axis=0)
+        units = np.where((units == 0) & (effect > 0), 1 / np.maximum(effect, 1e-300), units)
+    return np.where(units > 0, units, 1.0)
+
+
+def _stabilising_gains(problem: Estimation) -> Array | None:
+    """Run the Riccati recursion with ample noise until its gains are provably stabilising."""
+    n, outputs = problem.size, problem.Y.shape[1]
+    noise = np.eye(outputs, n + outputs, n) * 1e-3 * problem.Y.any(axis=2, keepdims=True)
+    ample = replace(
+        problem,
+        F=np.hstack([problem.F[:, :n], np.eye(n, n + outputs)]),
+        Y=np.concatenate([problem.Y[..., :n], noise], axis=2),
+    )
+    covariance = np.tile(np.eye(n), (len(problem.before), 1, 1))
+    for step in range(1, _SEARCH_STEPS + 1):
+        K = ample.regression(ample.F, covariance)
+        stein, source = ample.error_equation(K)
+        if step >= 8 and step.bit_count() == 1 and stein.lyapunov_function() is not None:
+            return K
+        covariance = symmetric(stein(covariance) + source)
+        if np.abs(covariance).max() > 1e18:
+            break
+    return None
+
+
+def _error_size(problem: Estimation, J: Array, covariance: Array) -> float:
+    rows, n = problem.Z - J @ problem.Y, problem.size
+    squares = (rows[..., :n] @ covariance[problem.state_of] * rows[..., :n]).sum(axis=(1, 2))
+    return float(np.sqrt(max(problem.shares @ (squares + (rows[..., n:] ** 2).sum((1, 2))), 0)))
+
+
+def optimum(problem: Estimation, *, feedthrough: bool) -> Optimum | None:
+    """The stabilising solution by Newton's method, or None if no gains stabilise the error."""
+    n = problem.size
+    x = _first_units(problem.F[:, :n], problem.F[:, n:], np.abs(problem.Y[..., :n]).max(axis=0))
+    y = problem.output_units(x)
+    K = _stabilising_gains(problem.in_units(x, y))
+    if K is None:
+        return None
+    K, floor, previous, best = K * x[:, None] / y, 1e-2 * x, np.full(n, np.inf), None
+    for step in range(_NEWTON_STEPS):
+        scaled = problem.in_units(x, y)
+        gains = K / x[:, None] * y
+        stein, source = scaled.error_equation(gains)
+        covariance = stein.solve(source, 1e-12)
+        # Where no noise reaches a marginal mode, the gains tend to a limit that does not stabilise.
+        with_room = replace(stein, A=stein.A * (1 + 1e-8))
+        if covariance is None or (step > 12 and with_room.lyapunov_function() is None):
+            break
+        J = scaled.regression(scaled.Z, covariance) * feedthrough
+        variances = np.maximum(np.einsum("ijj->j", covariance), 0) * x**2 / len(covariance)
+        units = np.maximum(np.sqrt(variances), floor)
+        rms = _error_size(scaled, J, covariance)
+        best = Optimum(K, J / y, covariance * np.outer(x, x), rms, units)
+        if (np.abs(variances - previous) <= 1e-11 * variances + 1e-15 * x**2).all():
+            break
+        K, previous = scaled.regression(scaled.F, covariance, gains) * x[:, None] / y, variances
+        x, y = units, problem.output_units(units)
+    if best is None:
+        raise SolverError("the error is too close to instability for its Riccati equation.")
+    return best
+
+
+def observer(system: JumpSystem, Y: Array, K: Array, J: Array, dt: float | None) -> Filter:
+    """The filter ``xf⁺ = A xf + Bu u + K (y − C xf)`` for the reading Y of one mode."""
+    n = system.size
+    G = system.mean.dynamics[:, :n] - K @ Y[:, :n]
+    L = system.mean.target[:, :n] - J @ Y[:, :n]
+    return Filter(G, K, L, J, Ku=system.Bu if system.Bu.size else None, dt=dt)
+
+
+def why_unbounded(system: JumpSystem) -> InfeasibleError:
+    """The error for a plant whose estimation error no fixed gains can keep bounded."""
+    radius = np.sqrt(rate_of(plant_alone(system)))
+    lost = max(link.channel.probabilities[LOST] for link in system.network.links)
+    cause = "its unstable modes do not all show in y"
+    if lost > 0 and radius > 1:
+        cause = (
+            f"too much is lost ({lost:.3g} of the readings; even full measurements with "
+            f"independent losses need less than 1/radius² = {radius**-2:.3g}), or {cause}"
+        )
+    return InfeasibleError(
+        f"no fixed-gain filter keeps the error bounded. The plant has spectral radius "
+        f"{radius:.5g}, and {cause}. Lose fewer readings, or add a sensor."
+    )

@@ -1,0 +1,180 @@
+"""The public design functions."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+
+from robustfilt.design._request import Settings, make_task
+from robustfilt.design._result import Certification, Design
+from robustfilt.model import _checks as check
+from robustfilt.model._budget import Budget
+from robustfilt.model._checks import MatrixLike
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._network import ChannelLike
+from robustfilt.model._plant import Plant
+from robustfilt.model._polytope import Polytope
+
+_GENERAL = ("auto", "lifted", "krasovskii")
+
+
+def design_hinf(
+    plant: Plant | Polytope,
+    channel: ChannelLike = None,
+    *,
+    method: str = "auto",
+    gamma: float | None = None,
+    order: int | None = None,
+    feedthrough: bool = False,
+    timestamps: bool = False,
+    input_weight: MatrixLike | None = None,
+    budget: Budget | float | None = None,
+    solver: str | None = None,
+    full_multiplier: bool | None = None,
+    parameter_dependent: bool = True,
+    delay_dependent: bool = True,
+    delays: Mapping[int, int] | None = None,
+    progress: bool | None = None,
+) -> Design:
+    """Design a filter with ``Σ E‖z − ẑ‖² ≤ γ² Σ E‖w‖²`` for every w of finite energy.
+
+    ::
+
+        xf[k+1] = G xf[k] + K y[k] + Ku u[k]        ẑ[k] = L xf[k] + J y[k]
+
+    Parameters
+    ----------
+    plant : Plant or Polytope
+    channel : Channel, list of Channel or None
+    method : {"auto", "lifted", "krasovskii", "observer", "he2007"}
+        "auto" takes the tightest method whose estimated time is within the budget, or within
+        20 s if no budget is given.
+    gamma : float, optional
+        A bound to meet. By default the bound is minimised.
+    order : int, optional
+        The size of xf. By default the plant's; an observer has the size of the lifted history.
+    feedthrough : bool
+        Let ẑ[k] use y[k].
+    timestamps : bool
+        Let the gains depend on the age of each reading. The filter is then a `SwitchedFilter`.
+    input_weight : float or array_like, optional
+        The size of a known input relative to w: ``u = input_weight·v``, and the bound covers w
+        and v together. An observer cancels u, and needs none.
+    budget : Budget or float, optional
+        The most time and memory to spend, as estimated before the solve.
+    solver : str, optional
+        An SDP solver that cvxpy finds. By default Clarabel, and then SCS.
+    full_multiplier : bool, optional
+        For "lifted" and "krasovskii": False restricts the multiplier of the plant's equation,
+        which is faster and may be less tight. By default "krasovskii" does so on large plants.
+    parameter_dependent, delay_dependent : bool
+        For "he2007": its Problems 1 to 4.
+    delays : {delay: delay}, optional
+        For "he2007": place the terms and ages written at one delay at another. Terms that meet
+        stay apart in the theorem, as in the paper's Figure 5.
+    progress : bool, optional
+        Show a bar during a long solve. By default only in a terminal or a notebook.
+
+    Returns
+    -------
+    Design
+
+    Raises
+    ------
+    ModelError, InfeasibleError, SolverError, TooLargeError
+    """
+    start = time.perf_counter()
+    task = make_task(
+        "design_hinf",
+        plant,
+        channel,
+        "hinf",
+        check.choice("method", method, (*_GENERAL, "observer", "he2007")),
+        target=gamma,
+        order=order,
+        feedthrough=feedthrough,
+        timestamps=timestamps,
+        input_weight=input_weight,
+        parameter_dependent=parameter_dependent,
+        delay_dependent=delay_dependent,
+        delays=delays,
+    )
+    proof = Settings(budget, solver, progress, full_multiplier).settle(task)
+    return Design((proof,), time.perf_counter() - start)
+
+
+def design_h2(
+    plant: Plant | Polytope,
+    channel: ChannelLike = None,
+    *,
+    method: str = "auto",
+    gamma: float | None = None,
+    order: int | None = None,
+    feedthrough: bool = False,
+    timestamps: bool = False,
+    input_weight: MatrixLike | None = None,
+    budget: Budget | float | None = None,
+    solver: str | None = None,
+    full_multiplier: bool | None = None,
+    progress: bool | None = None,
+) -> Design:
+    """Design a filter whose steady-state RMS error is at most γ, for white w of unit covariance.
+
+    The parameters are those of `design_hinf`. The methods are "auto", "lifted", "krasovskii",
+    "observer", and "riccati", which needs no SDP and so serves large known plants.
+    """
+    start = time.perf_counter()
+    method = check.choice("method", method, (*_GENERAL, "observer", "riccati"))
+    shape = {"order": order, "feedthrough": feedthrough, "timestamps": timestamps}
+    task = make_task(
+        "design_h2", plant, channel, "h2", method, target=gamma, input_weight=input_weight, **shape
+    )
+    proof = Settings(budget, solver, progress, full_multiplier).settle(task)
+    return Design((proof,), time.perf_counter() - start)
+
+
+def certify(
+    plant: Plant | Polytope,
+    channel: ChannelLike,
+    filter: Filter | SwitchedFilter,
+    *,
+    measure: str = "hinf",
+    method: str = "auto",
+    input_weight: MatrixLike | None = None,
+    budget: Budget | float | None = None,
+    solver: str | None = None,
+    full_multiplier: bool | None = None,
+    parameter_dependent: bool = True,
+    delay_dependent: bool = True,
+    delays: Mapping[int, int] | None = None,
+    progress: bool | None = None,
+) -> Certification:
+    """Bound a given filter over a whole polytope and sector. The result's ``bound`` holds it.
+
+    Parameters
+    ----------
+    measure : {"hinf", "h2", "decay"}
+    method : {"auto", "lifted", "krasovskii", "exact", "he2007"}
+        For one linear plant "auto" takes "exact", which needs no SDP and also serves an observer
+        of an unstable plant. "he2007" is that paper's Corollary 2 for a polytope, Corollary 1 for
+        one plant, and Theorem 1 with ``parameter_dependent=False``.
+    input_weight : float or array_like, optional
+        As in `design_hinf`. By default u is zero.
+
+    The other parameters are those of `design_hinf`.
+    """
+    start = time.perf_counter()
+    task = make_task(
+        "certify",
+        plant,
+        channel,
+        check.choice("measure", measure, ("hinf", "h2", "decay")),
+        check.choice("method", method, (*_GENERAL, "exact", "he2007")),
+        gains=filter,
+        input_weight=input_weight,
+        parameter_dependent=parameter_dependent,
+        delay_dependent=delay_dependent,
+        delays=delays,
+    )
+    proof = Settings(budget, solver, progress, full_multiplier).settle(task)
+    return Certification((proof,), time.perf_counter() - start)

@@ -1,0 +1,139 @@
+"""Estimate what each method would cost, and choose one from the problem's size alone."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from robustfilt.analysis._measures import exact_cost
+from robustfilt.design import _riccati
+from robustfilt.design._diagnosis import instability
+from robustfilt.design._he2007 import He2007
+from robustfilt.design._krasovskii import Krasovskii
+from robustfilt.design._lifted import Lifted, layout_of
+from robustfilt.design._method import Method
+from robustfilt.design._observer import Observer, knows_the_mode
+from robustfilt.design._task import Task
+from robustfilt.errors import ModelError
+from robustfilt.model._budget import Budget, Cost, fits, require
+from robustfilt.model._plant import is_linear
+
+LMI_METHODS: dict[str, type[Method]] = {
+    "lifted": Lifted,
+    "krasovskii": Krasovskii,
+    "observer": Observer,
+    "he2007": He2007,
+}
+PREFERRED_SECONDS = 20.0
+"""What ``method="auto"`` aims to stay under when no budget is given."""
+BISECTION_STEPS = 14
+_CHEAP_SECONDS = 0.6  # the full multiplier is used wherever it costs no more than this
+
+
+def cost_of(task: Task) -> Cost:
+    """Clarabel factors a matrix with one row for each entry of each cone, some twenty times."""
+    plants, network = task.actual
+    if task.method == "riccati":
+        return _riccati.cost(task)
+    if task.method == "exact":
+        return exact_cost(task.measure, plants[0], network, task.filter_order)
+    size = LMI_METHODS[task.method].size(task)
+    entries = {order * (order + 1) // 2: number for order, number in size.cones.items()}
+    coupled = size.unknowns / sum(size.cones.values()) ** 0.5
+    work = sum(n * t * (t + coupled) ** 2 for t, n in entries.items()) + size.unknowns**3 / 10
+    numbers = sum(n * t * (t + coupled) for t, n in entries.items()) + size.unknowns**2 / 4
+    seconds = 0.02 * sum(size.cones.values()) + 4e-7 * numbers + 1.5e-10 * work
+    return Cost(
+        seconds * (BISECTION_STEPS if task.searches_for_rate else 1), 0.15 + 3.5e-8 * numbers
+    )
+
+
+def _refuse(task: Task) -> None:
+    if task.method == "riccati":
+        _riccati.refuse(task)
+    elif task.method == "exact":
+        if len(task.polytope) > 1 or not is_linear(task.plant):
+            raise ModelError("method 'exact' needs one linear plant. Use 'lifted' or 'krasovskii'.")
+    else:
+        LMI_METHODS[task.method].refuse(task)
+
+
+def _as(task: Task, method: str, full_multiplier: bool = True) -> Task:
+    """The task for one method. An observer cancels a known input, so it needs no size for it."""
+    cancels = method in ("observer", "riccati") and knows_the_mode(task)
+    cancels = cancels and task.written.plants[0].multiplicative is None
+    sizes = None if cancels else task.input_sizes
+    changed = replace(task, method=method, full_multiplier=full_multiplier, input_sizes=sizes)
+    _refuse(changed)
+    bounded = task.measure in ("hinf", "h2")
+    if task.plant.n_inputs and bounded and sizes is None and not cancels and task.gains is None:
+        raise ModelError(
+            "the plant has a known input, which this filter cannot cancel exactly, so the bound "
+            "must cover it. Say how large u is relative to w with input_weight= (0 ignores u)."
+        )
+    return changed
+
+
+def _candidates(task: Task, full_multiplier: bool | None) -> list[Task]:
+    """The methods that can serve the task, tightest first."""
+    single = "riccati" if task.measure == "h2" else "observer"
+    # A blind filter has the plant's order by default, and the Riccati one the lifted order.
+    fitting = knows_the_mode(task) or layout_of(task).size == task.filter_order
+    first, last = ([single], []) if fitting else ([], [single])
+    if task.gains is not None:
+        first, last = ["exact"], []
+    elif task.measure not in ("hinf", "h2"):
+        first, last = [], []
+    fulls = [True, False] if full_multiplier is None else [full_multiplier]
+    options = [(name, True) for name in first] + [("lifted", fulls[0])]
+    options += [("krasovskii", full) for full in fulls] + [(name, True) for name in last]
+    found, refusals = [], {}
+    for name, full in options:
+        try:
+            found.append(_as(task, name, full))
+        except ModelError as error:
+            refusals[name] = error
+    if not found:
+        raise refusals["lifted"]
+    return found
+
+
+def choose(task: Task, budget: Budget, preferred: Budget, full_multiplier: bool | None) -> Task:
+    """The task with its method settled, or a TooLargeError before anything is built."""
+    if task.method == "auto":
+        options = _candidates(task, full_multiplier)
+        if options[0].method in ("observer", "exact") and not fits(cost_of(options[0]), preferred):
+            options = options[:1] if instability(task) else options
+        within = [option for option in options if fits(cost_of(option), preferred)]
+        chosen = within[0] if within else min(options, key=lambda option: cost_of(option).seconds)
+    else:
+        chosen = _as(task, task.method, full_multiplier is not False)
+        if task.method == "krasovskii" and full_multiplier is None:
+            chosen = _as(task, task.method, cost_of(chosen).seconds <= _CHEAP_SECONDS)
+    if not fits(cost_of(chosen), budget):
+        require(cost_of(chosen), budget, _describe(chosen), _advice(task, budget))
+    return chosen
+
+
+def _describe(task: Task) -> str:
+    if task.method not in LMI_METHODS:
+        return f"method {task.method!r}, on a history of size {layout_of(task).size},"
+    size = LMI_METHODS[task.method].size(task)
+    return (
+        f"method {task.method!r}, with inequalities of order {max(size.cones)} and about "
+        f"{size.unknowns} unknowns,"
+    )
+
+
+def _advice(task: Task, budget: Budget) -> str:
+    try:
+        options = _candidates(task, None)
+    except ModelError:
+        return ""
+    for option in options:
+        if fits(cost := cost_of(option), budget):
+            reduced = "" if option.full_multiplier else ", full_multiplier=False"
+            return f"method={option.method!r}{reduced} would fit, in about {cost.seconds:.2g} s."
+    return (
+        "No method fits ('krasovskii' is the smallest for a polytope). Reduce the plant, the "
+        "filter's order or the number of ages; for one known plant, design_h2 has 'riccati'."
+    )

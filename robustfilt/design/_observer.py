@@ -1,0 +1,181 @@
+"""The best observer for one known plant, which need not be stable.
+
+Only the error e = ξ − xf matters. Each mode's gains are eliminated by the projection lemma, which
+halves the order of the inequalities, and are recovered afterwards in closed form.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import null_space
+
+from robustfilt.analysis._loop import observer_error
+from robustfilt.analysis._norms import hinf_of
+from robustfilt.analysis._riccati import (
+    Estimation,
+    estimation_problem,
+    observer,
+    optimum,
+    why_unbounded,
+)
+from robustfilt.design._gains import switched
+from robustfilt.design._lmi import Matrix, Program, Unknowns, quad, selectors, total, trace
+from robustfilt.design._method import Method, Size
+from robustfilt.design._task import Task
+from robustfilt.design._units import Units
+from robustfilt.errors import ModelError
+from robustfilt.model._checks import Array
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._jump import JumpSystem
+from robustfilt.model._lifting import lift, plan
+from robustfilt.model._plant import is_linear
+
+
+def refuse_unless_known(task: Task) -> None:
+    """An observer is a copy of the plant, so there must be one linear plant to copy."""
+    plants, network = task.actual
+    size = plan(plants, network).size
+    reasons = {
+        "needs one known plant, not a polytope": len(plants) > 1,
+        "needs a linear plant, with no sector terms": not is_linear(plants[0]),
+        f"gives a filter of the lifted order {size}, not {task.order}": task.order
+        not in (None, size),
+    }
+    for reason, applies in reasons.items():
+        if applies:
+            raise ModelError(f"method {task.method!r} {reason}. Use 'lifted' or 'krasovskii'.")
+
+
+def knows_the_mode(task: Task) -> bool:
+    return task.timestamps or task.network.n_modes == 1
+
+
+def observers(
+    task: Task, system: JumpSystem, Y: Array, K: Array, J: Array
+) -> Filter | SwitchedFilter:
+    """The filter that has the gains K[t] and J[t] for the reading Y[t]."""
+    each = [observer(system, *term, task.plant.dt) for term in zip(Y, K, J, strict=True)]
+    if len(each) == 1 and not task.timestamps:
+        return each[0]
+    return switched(task.network, dict(zip(task.network.chain.modes, each, strict=True)))
+
+
+class Observer(Method):
+    @staticmethod
+    def refuse(task: Task) -> None:
+        refuse_unless_known(task)
+        if task.actual.plants[0].multiplicative is not None:
+            raise ModelError("method 'observer' cannot cancel multiplicative noise. Use 'lifted'.")
+        if not knows_the_mode(task):
+            raise ModelError(
+                "method 'observer' must know each reading's age. Pass timestamps=True, or use "
+                "'lifted' or 'krasovskii' for a blind filter."
+            )
+
+    @classmethod
+    def size(cls, task: Task) -> Size:
+        plants, network = task.actual
+        order = plan(plants, network).size + plants[0].n_disturbances
+        cones = Counter({order: 2 * network.n_modes + network.n_chain_states})
+        return Size(cones, (network.n_modes + network.n_chain_states) * order**2 // 2)
+
+    @cached_property
+    def _system(self) -> JumpSystem:
+        return lift(self.task.actual.plants[0], self.task.actual.network)
+
+    @cached_property
+    def _problem(self) -> Estimation:
+        return estimation_problem(
+            self._system, averaged=False, reads_losses=not self.task.timestamps
+        )
+
+    @cached_property
+    def _scaled(self) -> Estimation:
+        return self._problem.in_units(self.units["x"], self.units["y"], self.units["z"][0])
+
+    def choose_units(self) -> Units:
+        """The size of the best H2 observer's error, since the plant's own may be unbounded."""
+        best = optimum(self._problem, feedthrough=self.task.feedthrough)
+        if best is None:
+            raise why_unbounded(self._system)
+        size = best.rms
+        if self.task.measure == "hinf":
+            gains = observers(self.task, self._system, self._problem.Y, best.K, best.J)
+            loop = observer_error(self._system, gains)
+            size = size if loop is None else hinf_of(loop, tolerance=0.05)
+        y = self._problem.output_units(best.units)
+        reach = np.linalg.norm(self._problem.in_units(best.units, y).Z)
+        return {"x": best.units, "y": y, "z": np.array([max(size, 1e-3 * reach) or 1.0])}
+
+    def _P(self, unknowns: Unknowns, state: int) -> Matrix:
+        name = "P" if self.task.network.independent else f"P after mode {state}"
+        return unknowns.symmetric(name, self._scaled.size)
+
+    def build(self, unknowns: Unknowns) -> Program:
+        """X_t bounds ``e⁺ᵀ P e⁺`` and the squared error in mode t, as a form in (e, w)."""
+        program, problem = Program(), self._scaled
+        F, Z = problem.F, problem.Z
+        direct = Z.T @ Z * self.task.feedthrough  # the part of the error that J can act on
+        costs = []
+        for t, (Y, state) in enumerate(zip(problem.Y, problem.state_of, strict=True)):
+            uncorrected = quad(F, self._P(unknowns, state)) + direct
+            X = unknowns.symmetric(f"X[{t}]", F.shape[1]) if Y.any() else uncorrected
+            if Y.any():
+                program.negative[f"X[{t}]"] = -X
+                if (unseen := null_space(Y)).size:
+                    program.negative[f"mode {t}"] = quad(unseen, uncorrected - X)
+            costs.append(X + (Z.T @ Z - direct))
+        for state in range(len(problem.before)):
+            program.negative[f"P[{state}]"] = -self._P(unknowns, state)
+        level = self.level(unknowns, program)
+        program.negative |= self._balance(unknowns, costs, level)
+        if unknowns.numeric:  # the same claim, in the gains themselves
+            K, J = self._gains(unknowns)
+            costs = [
+                quad(F - K[t] @ Y, self._P(unknowns, problem.state_of[t]))
+                + (Z - J[t] @ Y).T @ (Z - J[t] @ Y)
+                for t, Y in enumerate(problem.Y)
+            ]
+            program.implied = {
+                f"{name} with the gains": matrix
+                for name, matrix in self._balance(unknowns, costs, level).items()
+            }
+        return program
+
+    def _balance(self, unknowns: Unknowns, costs: list[Matrix], level: Matrix) -> dict[str, Matrix]:
+        chain, problem = self.task.network.chain, self._scaled
+        e, w = selectors(problem.size, problem.F.shape[1] - problem.size)
+        found = {}
+        for state, weights in enumerate(chain.transition):
+            Phi = total(p * cost for p, cost in zip(weights, costs, strict=True) if p > 0)
+            P = self._P(unknowns, state)
+            found[f"dissipation[{state}]"] = (
+                Phi - quad(e, P) - level * (w.T @ w)
+                if self.task.measure == "hinf"
+                else quad(e.T, Phi) - P
+            )
+        if self.task.measure == "h2":
+            mean = total(p * cost for p, cost in zip(chain.frequencies, costs, strict=True))
+            found["the bound"] = trace(quad(w.T, mean)) - level
+        return found
+
+    def _gains(self, unknowns: Unknowns) -> tuple[Array, Array]:
+        """The gains that leave of (F, Z) only the X-orthogonal projection on what y misses."""
+        problem, gains = self._scaled, []
+        rows = np.vstack([problem.F, problem.Z * self.task.feedthrough])
+        for t, Y in enumerate(problem.Y):
+            inverse = np.linalg.pinv(Y, rcond=np.finfo(float).eps * max(Y.shape))
+            if Y.any() and (unseen := null_space(Y)).size:
+                weighted = unseen.T @ unknowns.symmetric(f"X[{t}]", Y.shape[1])
+                inverse -= unseen @ np.linalg.solve(weighted @ unseen, weighted @ inverse)
+            gains.append(rows @ inverse * Y.any(axis=1))
+        return np.array(gains)[:, : problem.size], np.array(gains)[:, problem.size :]
+
+    def recover(self, values: Mapping[str, Array]) -> Filter | SwitchedFilter:
+        K, J = self._gains(Unknowns(values))
+        x, y, z = (self.units[name] for name in "xyz")
+        return observers(self.task, self._system, self._problem.Y, K * x[:, None] / y, J * z / y)

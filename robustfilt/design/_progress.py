@@ -1,0 +1,46 @@
+"""Show that a long solve is alive, where there is a terminal or a notebook to show it in."""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_QUIET_SECONDS = 2.0
+
+
+def can_show() -> bool:
+    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+@contextmanager
+def waiting(label: str, expected_seconds: float, show: bool | None) -> Iterator[None]:
+    """A bar of the time spent against the estimate. The solvers report no progress of their own."""
+    if not (can_show() if show is None else show):
+        yield
+        return
+    done = threading.Event()
+
+    def draw() -> None:
+        start = time.monotonic()
+        if done.wait(_QUIET_SECONDS):
+            return
+        from tqdm import tqdm
+
+        layout = "{desc} |{bar}| {n:.0f} s of about {total:.0f} s"
+        with tqdm(desc=label, total=expected_seconds, bar_format=layout, leave=False) as bar:
+            while not done.is_set():
+                bar.n = time.monotonic() - start
+                bar.total = max(bar.total, 1.1 * bar.n)
+                bar.refresh()
+                done.wait(0.5)
+
+    thread = threading.Thread(target=draw, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

@@ -1,0 +1,180 @@
+"""A result in words: for a terminal, and for a notebook."""
+
+from __future__ import annotations
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from robustfilt.design._proof import Proof
+from robustfilt.design._task import Task
+from robustfilt.model._channel import LOST
+from robustfilt.model._checks import Array, count
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._plant import is_linear
+
+_NAMES = {
+    "hinf": "H-infinity norm",
+    "h2": "RMS error (H2 norm)",
+    "decay": "decay rate",
+    "energy": "error energy",
+}
+_MODES_SHOWN = 8
+
+
+def rounded_up(value: float, digits: int = 5) -> str:
+    """A bound as text that is still a bound."""
+    text = f"{value:.{digits}g}"
+    if float(text) >= value:
+        return text
+    return f"{float(text) + 10.0 ** (math.floor(math.log10(value)) - digits + 1):.{digits}g}"
+
+
+def headline(proofs: Sequence[Proof]) -> Proof:
+    """The proof that gives the number. A theorem on stability alone leaves that to another."""
+    measure = proofs[0].task.measure
+    return next(p for p in proofs if p.task.measure == measure and p.verdict.bound is not None)
+
+
+def certified_rate(proofs: Sequence[Proof]) -> float | None:
+    rates = [p.verdict.bound if p.task.measure == "decay" else p.task.decay for p in proofs]
+    return min((rate for rate in rates if rate is not None), default=None)
+
+
+def claim(proofs: Sequence[Proof]) -> str:
+    first = headline(proofs)
+    assert first.verdict.bound is not None
+    text = f"{_NAMES[first.task.measure]} <= {rounded_up(first.verdict.bound)}"
+    if first.task.measure != "decay" and (rate := certified_rate(proofs)) is not None:
+        text += f", decay rate <= {rounded_up(rate)}"
+    return text
+
+
+def assumptions(task: Task) -> list[str]:
+    found = []
+    if task.network.n_modes > 1:
+        found.append("The bound is a mean over the network's randomness, not a worst case.")
+    for link in task.actual.network.links if task.network.given else ():
+        channel = link.channel
+        shares = ", ".join(
+            f"{'lost' if age == LOST else age}: {p:.4g}"
+            for age, p in channel.probabilities.items()
+            if p > 0
+        )
+        law = "are independent" if len(link.transition) == 1 else "follow the given Markov chain"
+        rows = "" if channel.rows is None else f" of rows {list(channel.rows)}"
+        found.append(f"Ages{rows} {law} ({shares}); noise enters at the {channel.noise_at}.")
+    if not task.network.given:
+        found.append("Every reading arrives at once.")
+    if len(task.polytope) > 1:
+        motion = "may change at every step" if task.varying else "has a constant parameter"
+        found.append(
+            f"The plant lies in a polytope of {len(task.polytope)} vertices, and {motion}."
+        )
+    if not is_linear(task.plant):
+        found.append("Each nonlinearity stays inside its sector.")
+    found.append(
+        {
+            "hinf": "w has finite energy, and the plant and the filter start at zero.",
+            "h2": "w is white with unit covariance, and the error is in steady state.",
+            "decay": "w is zero.",
+            "energy": "w is zero, x[0] has unit covariance, and older states and xf start at zero.",
+        }[task.measure]
+    )
+    if task.input_sizes is not None:
+        found.append(
+            f"The bound covers w and v together, where u = {task.input_sizes.tolist()} * v."
+        )
+    elif task.plant.n_inputs:
+        cancels = task.method in ("observer", "riccati")
+        found.append("The known input cancels exactly." if cancels else "The known input is zero.")
+    return found
+
+
+def _check(proof: Proof) -> list[str]:
+    verdict, lines = proof.verdict, []
+    if verdict.margin is not None:
+        lines.append(f"Every inequality holds in NumPy, with a margin of {verdict.margin:.1e}.")
+    if proof.task.method == "riccati":
+        lines.append("The Riccati solution agrees with the exact norm.")
+    if verdict.vertex_values is None:
+        lines.append("The exact value is past the budget, so the NumPy check stands alone.")
+    elif verdict.bound is not None:
+        values = verdict.vertex_values
+        shown = ", ".join(f"{value:.5g}" for value in values[:8])
+        shown += f", ... (worst {values.max():.5g})" * (len(values) > 8)
+        where = " at the vertices" * (len(values) > 1)
+        where += " (worst sector corner tried)" * (not is_linear(proof.task.plant))
+        lines.append(f"Exact {_NAMES[proof.task.measure]}{where}: {shown}.")
+    return lines
+
+
+def _method(proof: Proof) -> str:
+    statement = (method := proof.method) and method.statement
+    return proof.task.method + (f" ({statement})" if statement else "")
+
+
+def _facts(proofs: Sequence[Proof], seconds: float) -> list[tuple[str, list[str]]]:
+    first, gains = proofs[0], proofs[0].verdict.gains
+    how = [f"{_method(first)}, {first.solver or 'no SDP'}, {seconds:.2g} s"]
+    checks = _check(first)
+    for proof in proofs[1:]:
+        how.append(f"{_NAMES[proof.task.measure]} by {_method(proof)}")
+        checks += _check(proof)
+    kind = "uses timestamps" if isinstance(gains, SwitchedFilter) else "blind"
+    direct = any(f.J.any() for _, f in _modes(gains))
+    return [
+        ("method", how),
+        ("check", checks),
+        ("assumes", assumptions(first.task)),
+        ("filter", [f"order {gains.order}, {kind}, {'with' if direct else 'no'} feedthrough"]),
+    ]
+
+
+def _modes(gains: Filter | SwitchedFilter) -> list[tuple[str, Filter]]:
+    if isinstance(gains, Filter):
+        return [("", gains)]
+    return [(f"age {key}".replace(str(LOST), "lost"), f) for key, f in gains.modes.items()]
+
+
+def _matrix(name: str, matrix: Array) -> str:
+    if matrix.size > 100:
+        return f"{name} = a {matrix.shape[0]} x {matrix.shape[1]} matrix"
+    cells = np.array([[f"{value + 0:.5g}" for value in row] for row in matrix])
+    widths = np.char.str_len(cells).max(axis=0)
+    rows = ["  ".join(map(str.rjust, row, widths)) for row in cells.tolist()]
+    return f"{name} = [" + f"]\n{' ' * len(name)}   [".join(rows) + "]"
+
+
+def _gains(gains: Filter | SwitchedFilter) -> str:
+    parts, modes = [], _modes(gains)
+    for label, f in modes[:_MODES_SHOWN]:
+        named = {"G": f.G, "K": f.K, "Ku": f.Ku, "L": f.L, "J": f.J if f.J.any() else None}
+        text = "\n".join(_matrix(name, M) for name, M in named.items() if M is not None)
+        parts.append(f"{label}:\n{textwrap.indent(text, '  ')}" if label else text)
+    if len(modes) > _MODES_SHOWN:
+        parts.append(f"and {count(len(modes) - _MODES_SHOWN, 'more mode')}")
+    return "\n".join(parts)
+
+
+def as_text(title: str, proofs: Sequence[Proof], seconds: float) -> str:
+    lines = [f"{title}: {claim(proofs)}"]
+    for label, entries in _facts(proofs, seconds):
+        lines += [f"  {label * (i == 0):<9}{entry}" for i, entry in enumerate(entries)]
+    return "\n".join([*lines, textwrap.indent(_gains(proofs[0].verdict.gains), " " * 11)])
+
+
+def as_html(title: str, proofs: Sequence[Proof], seconds: float) -> str:
+    cell = 'style="text-align:left;vertical-align:top"'
+    rows = [
+        (label, "<br>".join(map(html.escape, parts))) for label, parts in _facts(proofs, seconds)
+    ]
+    rows.append(("gains", f"<pre>{html.escape(_gains(proofs[0].verdict.gains))}</pre>"))
+    body = "".join(
+        f"<tr><th {cell}>{label}</th><td {cell}>{text}</td></tr>" for label, text in rows
+    )
+    heading = html.escape(f"{title}: {claim(proofs)}")
+    return f'<table><tr><th colspan="2" {cell}>{heading}</th></tr>{body}</table>'

@@ -1,0 +1,92 @@
+"""Turn the arguments of a public call into a checked task, and carry it out."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from robustfilt.analysis._measures import require_fit
+from robustfilt.design._choose import PREFERRED_SECONDS, choose, cost_of
+from robustfilt.design._progress import waiting
+from robustfilt.design._proof import Proof, prove
+from robustfilt.design._task import Task
+from robustfilt.errors import ModelError
+from robustfilt.model import _checks as check
+from robustfilt.model._budget import Budget, as_budget
+from robustfilt.model._known_input import input_sizes
+from robustfilt.model._lifting import state_lags
+from robustfilt.model._network import bind
+from robustfilt.model._time_varying import as_polytope
+
+# The options that one method alone understands, with their defaults.
+_OWN_OPTIONS: dict[str, tuple[str, Any]] = {
+    "parameter_dependent": ("he2007", True),
+    "delay_dependent": ("he2007", True),
+    "delays": ("he2007", None),
+    "as_printed": ("wei2009", False),
+}
+_FLAGS = ("feedthrough", "timestamps", "parameter_dependent", "delay_dependent", "as_printed")
+
+
+def make_task(
+    caller: str,
+    plant: Any,
+    channel: Any,
+    measure: str,
+    method: str,
+    *,
+    input_weight: Any = None,
+    **options: Any,
+) -> Task:
+    """`options` are the fields of `Task`, as the user gave them."""
+    polytope = as_polytope(plant, caller)
+    first = polytope.vertices[0]
+    network = bind(channel, first)
+    for name in _FLAGS:
+        if name in options:
+            options[name] = check.flag(name, options[name])
+    for name, (owner, default) in _OWN_OPTIONS.items():
+        if options.get(name, default) is not default and method != owner:
+            raise ModelError(f"{name} is an option of method={owner!r} only.")
+    if options.get("order") is not None:
+        options["order"] = check.whole("order", options["order"], 1)
+    if options.get("target") is not None:
+        options["target"] = check.positive("gamma", options["target"])
+    if options.get("decay") is not None:
+        options["decay"] = check.positive("decay", options["decay"])
+        if options["decay"] >= 1:
+            raise ModelError(f"decay must be a rate between 0 and 1, not {options['decay']:g}.")
+    if "gains" in options:
+        require_fit(first, network, options["gains"])
+    if (moves := options.get("delays")) is not None:
+        lags = state_lags([first], network, keep_zeros=True) | set(network.links[0].channel.ages)
+        terms = sorted(lag for lag in lags if lag > 0)
+        if not isinstance(moves, Mapping) or not set(moves) <= set(terms):
+            raise ModelError(f"delays must map some of {terms} to new delays, but it is {moves!r}.")
+        options["delays"] = {int(k): check.whole(f"delays[{k}]", d, 1) for k, d in moves.items()}
+    sizes = input_sizes(input_weight, first)
+    return Task(polytope, network, measure, method, input_sizes=sizes, **options)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How a task is carried out, as opposed to what it asks."""
+
+    budget: Budget | float | None
+    solver: str | None
+    progress: bool | None
+    full_multiplier: bool | None = None
+
+    def chosen(self, task: Task) -> Task:
+        budget = as_budget(self.budget)
+        preferred = replace(budget, seconds=PREFERRED_SECONDS) if self.budget is None else budget
+        full = self.full_multiplier
+        return choose(
+            task, budget, preferred, full if full is None else check.flag("full_multiplier", full)
+        )
+
+    def settle(self, task: Task) -> Proof:
+        task = self.chosen(task)
+        with waiting(f"Solving ({task.method})", cost_of(task).seconds, self.progress):
+            return prove(task, self.solver, as_budget(self.budget))

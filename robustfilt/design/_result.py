@@ -1,0 +1,139 @@
+"""What design and certification return."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from robustfilt.design import _report as report
+from robustfilt.design._proof import Proof
+from robustfilt.design._verify import Rejected
+from robustfilt.errors import SolverError
+from robustfilt.model._budget import Budget, as_budget
+from robustfilt.model._checks import Array, FrozenMap, Immutable
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._network import ChannelLike
+from robustfilt.model._plant import Plant
+from robustfilt.model._polytope import Polytope
+
+
+class _Checked(Immutable):
+    """A filter with proofs about it. The first proof is the one that was asked for."""
+
+    _proofs: tuple[Proof, ...]
+    filter: Filter | SwitchedFilter
+    plant: Plant | Polytope
+    channel: ChannelLike
+    measure: str
+    method: str
+    vertex_norms: Array | None
+    certificate: Mapping[str, Array]
+    units: Mapping[str, Array]
+    margin: float | None
+    solver: str | None
+    time: float
+
+    def __init__(self, proofs: tuple[Proof, ...], seconds: float) -> None:
+        first = proofs[0]
+        polytope = first.task.polytope
+        self._set(
+            _proofs=proofs,
+            filter=first.verdict.gains,
+            plant=polytope if len(polytope) > 1 else polytope.vertices[0],
+            channel=first.task.network.given,
+            measure=first.task.measure,
+            method=first.task.method,
+            vertex_norms=report.headline(proofs).verdict.vertex_values,
+            certificate=FrozenMap(first.values),
+            units=FrozenMap(first.units),
+            margin=first.verdict.margin,
+            solver=first.solver,
+            time=seconds,
+        )
+
+    @property
+    def bound(self) -> float:
+        """The certified bound on `measure`."""
+        bound = report.headline(self._proofs).verdict.bound
+        assert bound is not None
+        return bound
+
+    @cached_property
+    def problem(self) -> Any:
+        """The cvxpy problem, in normalised units. None for a method with no SDP."""
+        first = self._proofs[0]
+        return first.rebuilt_problem() if first.problem is None else first.problem
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What the bound takes for granted, as sentences."""
+        return report.assumptions(self._proofs[0].task)
+
+    def check(self, budget: Budget | float | None = None) -> bool:
+        """Check the bound again from the certificate and the gains, with no solver.
+
+        It returns True, or raises a `SolverError` that says what fails.
+        """
+        try:
+            for proof in self._proofs:
+                proof.recheck(as_budget(budget))
+        except Rejected as error:
+            raise SolverError(f"the bound does not pass its check: {error}.") from None
+        return True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "problem"}
+
+    def __repr__(self) -> str:
+        return report.as_text(type(self).__name__, self._proofs, self.time)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(type(self).__name__, self._proofs, self.time)
+
+
+class Design(_Checked):
+    """A filter, and a bound on its error that has passed an independent check.
+
+    Attributes
+    ----------
+    filter : Filter or SwitchedFilter
+    gamma : float or None
+        The certified H∞ or H2 bound. None from `design_stable`.
+    decay, energy : float or None
+        From `design_stable`: the certified decay rate, and the bound on Σ E‖z − ẑ‖².
+    vertex_norms : ndarray or None
+        The exact measure at each vertex; with sectors, the worst of the corners tried. None where
+        computing it is past the budget, so that the check of the inequalities stands alone.
+    method : str
+        The method that ran.
+    certificate, units : mapping of str to ndarray
+        The matrices that satisfy the inequalities, and the units that they are in.
+    margin : float or None
+        How far the tightest inequality is from failing, as NumPy evaluates it.
+    solver : str or None
+    time : float
+        Seconds taken, the check included.
+    plant, channel
+        What the design was made for.
+    """
+
+    @property
+    def gamma(self) -> float | None:
+        return self.bound if self.measure in ("hinf", "h2") else None
+
+    @property
+    def energy(self) -> float | None:
+        return self.bound if self.measure == "energy" else None
+
+    @property
+    def decay(self) -> float | None:
+        return report.certified_rate(self._proofs)
+
+
+class Certification(_Checked):
+    """What `certify` returns: `bound`, with the same record of its check as a `Design`."""
+
+
+def proofs_of(result: _Checked) -> tuple[Proof, ...]:
+    return result._proofs

@@ -1,0 +1,62 @@
+"""The best H2 filter for one known plant, with no SDP."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from robustfilt.analysis._measures import exact, exact_cost
+from robustfilt.analysis._riccati import Optimum, estimation_problem, optimum, why_unbounded
+from robustfilt.design._observer import knows_the_mode, observers, refuse_unless_known
+from robustfilt.design._task import Task
+from robustfilt.errors import ModelError, SolverError
+from robustfilt.model._budget import Cost
+from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._lifting import lift
+
+_AGREEMENT = 1e-6
+
+
+def refuse(task: Task) -> None:
+    refuse_unless_known(task)
+    if not task.timestamps and not task.network.independent:
+        raise ModelError(
+            "method 'riccati' cannot design a blind filter for a Markov channel. Pass "
+            "timestamps=True, or use 'lifted' or 'krasovskii'."
+        )
+
+
+def serves_unstable_plants(task: Task) -> bool:
+    return knows_the_mode(task) and task.actual.plants[0].multiplicative is None
+
+
+def cost(task: Task) -> Cost:
+    plants, network = task.actual
+    one = exact_cost("h2", plants[0], network, 0)
+    doubled = 1 if serves_unstable_plants(task) else 4
+    return Cost(one.seconds * (8 + 2 * doubled), one.gigabytes * doubled)
+
+
+def best_filter(task: Task) -> tuple[Filter | SwitchedFilter, Optimum, float]:
+    """The filter, the Riccati solution, and the filter's exact norm, which must agree with it.
+
+    The equation is in the error's covariance, and the norm comes from its observability Gramian.
+    """
+    (plant,), network = task.actual
+    system = lift(plant, network)
+    problem = estimation_problem(
+        system,
+        averaged=network.independent and not task.timestamps,
+        reads_losses=not task.timestamps,
+    )
+    best = optimum(problem, feedthrough=task.feedthrough)
+    if best is None:
+        raise why_unbounded(system)
+    gains = observers(task, system, problem.Y, best.K, best.J)
+    norm = exact("h2", plant, network, gains)
+    round_off = 1e-6 * np.linalg.norm(problem.in_units(best.units, np.ones(1)).Z)
+    if not abs(norm - best.rms) <= _AGREEMENT * best.rms + round_off:
+        raise SolverError(
+            f"the Riccati equation gives an RMS error of {best.rms:.8g}, but its filter's exact "
+            f"norm is {norm:.8g}. The problem is too ill-conditioned."
+        )
+    return gains, best, norm
