@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 from robustfilt.analysis._measures import exact_cost
@@ -26,7 +27,7 @@ LMI_METHODS: dict[str, type[Method]] = {
 PREFERRED_SECONDS = 20.0
 """What ``method="auto"`` aims to stay under when no budget is given."""
 BISECTION_STEPS = 14
-_CHEAP_SECONDS = 0.6  # the full multiplier is used wherever it costs no more than this
+_SMALL_HISTORY = 16  # up to here the full multiplier is cheap, and can be much tighter
 
 
 def cost_of(task: Task) -> Cost:
@@ -108,7 +109,8 @@ def choose(task: Task, budget: Budget, preferred: Budget, full_multiplier: bool 
     else:
         chosen = _as(task, task.method, full_multiplier is not False)
         if task.method == "krasovskii" and full_multiplier is None:
-            chosen = _as(task, task.method, cost_of(chosen).seconds <= _CHEAP_SECONDS)
+            small = math.prod(Krasovskii.dimensions(chosen)) <= _SMALL_HISTORY
+            chosen = _as(task, task.method, small and fits(cost_of(chosen), preferred))
     if not fits(cost_of(chosen), budget):
         require(cost_of(chosen), budget, _describe(chosen), _advice(task, budget))
     return chosen

@@ -137,7 +137,7 @@ class He2007(Method):
                 X, Y, Z_j = papers.moon_pair(unknowns, program, f"XYZ{lag}{tag}", size, n)  # (17)
                 R, S, T = papers.moon_pair(unknowns, program, f"RST{lag}{tag}", s, n)
                 blocks["now", "now"] += d * X + he(Y @ Z)
-                blocks["w", "w"] += d * R
+                blocks["w", "w"] = d * R + blocks["w", "w"]
                 blocks |= {("now", lag): -Y, (lag, "w"): -S.T}
                 rates.append(d * (Z_j + T))
                 couplings.append(Z.T @ S.T)

@@ -1,0 +1,3 @@
+from robustfilt.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,42 @@
+"""``robustfilt demo``: the main job, on He, Wang and Zhou's example."""
+
+from __future__ import annotations
+
+import numpy as np
+
+import robustfilt as rf
+from robustfilt.design._report import rounded_up
+
+_RUNGS = {
+    "ours, the same form of filter": (False, False),
+    "with feedthrough": (True, False),
+    "with timestamps": (False, True),
+    "with both": (True, True),
+}
+
+
+def demo() -> None:
+    example = rf.examples.he2007()
+    plants, channel = example.plant, example.channel
+    print("He, Wang and Zhou (2007): two states, two delays, an uncertain parameter and a network")
+    print("that delays or loses 40% of the readings.\n")
+    paper = rf.design_hinf(plants, channel, method="he2007")
+    print(paper)
+    print(f"\nThe paper prints {example.printed['gamma']}.")
+
+    run = rf.simulate(example.nominal, channel, steps=200, runs=500, seed=0)
+    error = run.z - paper.filter.run(run.y).z
+    print(
+        f"Simulated RMS error, 500 runs of 200 steps: {np.sqrt(np.mean(error**2)):.3f} "
+        f"(exact: {rf.h2_norm(example.nominal, channel, paper.filter):.3f}; "
+        f"with no filter: {np.sqrt(np.mean(run.z**2)):.3f})"
+    )
+
+    print(f"\n{'H-infinity design':<32}{'certified':>10}{'lower bound':>13}")
+    rows = [("the paper's theorem", paper, rf.lower_bound(plants, channel))]
+    for name, (feedthrough, timestamps) in _RUNGS.items():
+        design = rf.design_hinf(plants, channel, feedthrough=feedthrough, timestamps=timestamps)
+        floor = rf.lower_bound(plants, channel, feedthrough=feedthrough, timestamps=timestamps)
+        rows.append((name, design, floor))
+    for name, design, floor in rows:
+        print(f"{name:<32}{rounded_up(design.bound):>10}{np.floor(floor * 1e4) / 1e4:>13.4f}")
