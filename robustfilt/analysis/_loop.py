@@ -45,13 +45,12 @@ class Loop:
         mean = np.tensordot(shares, self.step[: self.n_modes], axes=1)
         if feedback is None:
             return Stein(self.A, self.weights, self.successor, mean[:, : self.size])
+        average = np.tensordot(self.stationary, feedback, axes=1)
+        typical = mean[:, : self.size] + mean[:, self.size :] @ average
         if len(feedback) == 1:
-            A = self.A + self.step[..., self.size :] @ feedback[0]
-            typical = mean[:, : self.size] + mean[:, self.size :] @ feedback[0]
+            A = self.A + self.step[..., self.size :] @ average
             return Stein(A, self.weights, self.successor, typical)
-        inputs = np.concatenate([np.tile(np.eye(self.size), (len(feedback), 1, 1)), feedback], 1)
-        typical = mean @ np.tensordot(self.stationary, inputs, axes=1)
-        return Stein(self.step, self.weights, self.successor, typical, inputs)
+        return Stein(self.step, self.weights, self.successor, typical, feedback)
 
     def cost(self, P: Array | None = None, rows: slice = slice(None)) -> Array:
         """Some rows of Φ_i, the form in (η, w) of the mean of ``η⁺ᵀ P η⁺ + eᵀe``."""

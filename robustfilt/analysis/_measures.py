@@ -139,7 +139,7 @@ def exact_cost(measure: str, plant: Plant, network: Network, order: int) -> Cost
     terms = network.n_modes * (1 if plant.multiplicative is None else 2)
     products = 12 * (2 * terms + 2 * network.n_chain_states + 16)  # in one Stein equation
     return Cost(
-        seconds=_SOLVES[measure] * products * (3e-11 * size**3 + 1e-5),
+        seconds=_SOLVES[measure] * products * (2e-11 * size**3 + 1e-5),
         gigabytes=8e-9 * size**2 * (6 * terms + 40 * network.n_chain_states + 20),
     )
 

@@ -25,7 +25,7 @@ def symmetric(stack: Array) -> Array:
 class Stein:
     """The map ``P_i ↦ Σ_t weights[i, t] · A_itᵀ P_successor[t] A_it``.
 
-    A_it is ``A[t]``, or ``A[t] @ inputs[i]`` when a feedback depends on the state i.
+    A_it is ``A[t]``, or ``A[t] @ [I; feedback[i]]`` when a feedback depends on the state i.
     """
 
     A: Array
@@ -33,12 +33,16 @@ class Stein:
     successor: Array
     typical: Array
     """One matrix close to all A_it. Its own Stein equation preconditions the iteration."""
-    inputs: Array | None = None
+    feedback: Array | None = None
 
     def __call__(self, P: Array) -> Array:
         terms = transposed(self.A) @ (P if len(P) == 1 else P[self.successor]) @ self.A
         total = np.tensordot(self.weights, terms, axes=1)
-        return total if self.inputs is None else transposed(self.inputs) @ total @ self.inputs
+        if self.feedback is None:
+            return total
+        n = len(self.typical)
+        columns = total[..., :n] + total[..., n:] @ self.feedback
+        return np.asarray(columns[:, :n] + transposed(self.feedback) @ columns[:, n:])
 
     def solve(self, Q: Array, tolerance: float = 1e-10, like: Array | None = None) -> Array | None:
         """P with ``P = self(P) + Q``, or None if the equation is too close to singular.
@@ -71,7 +75,11 @@ class Stein:
         states, n = len(self.weights), len(self.typical)
         operator = np.zeros((states, n, n, states, n, n))
         for i, weights in enumerate(self.weights):
-            A = self.A if self.inputs is None else self.A @ self.inputs[i]
+            A = (
+                self.A
+                if self.feedback is None
+                else self.A @ np.vstack([np.eye(n), self.feedback[i]])
+            )
             for j in range(states):
                 here = self.successor == j
                 products = np.tensordot(A[here] * weights[here, None, None], A[here], (0, 0))
@@ -96,7 +104,16 @@ class Stein:
                 A, moves = powers[-1]
                 powers.append((A @ A, moves @ moves))
             if size <= 1e-3:
-                return powers[:-1]
+                # Once the chain has all but forgotten its state, one row serves for every state.
+                return [
+                    (
+                        A,
+                        moves.mean(0, keepdims=True)
+                        if np.ptp(moves, axis=0).max() < 0.2
+                        else moves,
+                    )
+                    for A, moves in powers[:-1]
+                ]
         return None
 
     def _precondition(self, R: Array) -> Array:

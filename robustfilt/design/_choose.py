@@ -42,6 +42,8 @@ def cost_of(task: Task) -> Cost:
     coupled = size.unknowns / sum(size.cones.values()) ** 0.5
     work = sum(n * t * (t + coupled) ** 2 for t, n in entries.items()) + size.unknowns**3 / 10
     numbers = sum(n * t * (t + coupled) for t, n in entries.items()) + size.unknowns**2 / 4
+    largest = max(entries)  # with many large cones, the unknowns that they share cause fill-in
+    work += (largest * max(entries[largest] - 2, 0)) ** 3 / 3
     seconds = 0.02 * sum(size.cones.values()) + 4e-7 * numbers + 1.5e-10 * work
     return Cost(
         seconds * (BISECTION_STEPS if task.searches_for_rate else 1), 0.15 + 3.5e-8 * numbers

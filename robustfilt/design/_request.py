@@ -78,15 +78,12 @@ class Settings:
     progress: bool | None
     full_multiplier: bool | None = None
 
-    def chosen(self, task: Task) -> Task:
+    def settle(self, task: Task) -> Proof:
+        """Choose the method and prove the bound. The exact check has the preferred time too."""
         budget = as_budget(self.budget)
         preferred = replace(budget, seconds=PREFERRED_SECONDS) if self.budget is None else budget
         full = self.full_multiplier
-        return choose(
-            task, budget, preferred, full if full is None else check.flag("full_multiplier", full)
-        )
-
-    def settle(self, task: Task) -> Proof:
-        task = self.chosen(task)
+        full = full if full is None else check.flag("full_multiplier", full)
+        task = choose(task, budget, preferred, full)
         with waiting(f"Solving ({task.method})", cost_of(task).seconds, self.progress):
-            return prove(task, self.solver, as_budget(self.budget))
+            return prove(task, self.solver, preferred)
