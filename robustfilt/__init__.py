@@ -17,29 +17,41 @@ from robustfilt.errors import (
     SolverError,
     TooLargeError,
 )
+from robustfilt.estimators._blind import BlindKalmanFilter
+from robustfilt.estimators._kalman import KalmanFilter
+from robustfilt.estimators._quadratic import QuadraticFilter
+from robustfilt.estimators._reorganized import ReorganizedKalmanFilter
 from robustfilt.model._budget import Budget
 from robustfilt.model._channel import LOST, Channel
 from robustfilt.model._estimate import Estimate
-from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._filter import Filter, Guarantee, SwitchedFilter
 from robustfilt.model._nonlinear import Multiplicative, Sector
 from robustfilt.model._plant import Plant
 from robustfilt.model._polytope import Polytope
 from robustfilt.model._time_varying import TimeVaryingPlant
+from robustfilt.simulation._compare import compare
+from robustfilt.simulation._comparison import Comparison
 from robustfilt.simulation._simulate import Trajectory, simulate
 
 __all__ = [
     "LOST",
+    "BlindKalmanFilter",
     "Budget",
     "Certification",
     "Channel",
+    "Comparison",
     "Design",
     "Estimate",
     "Filter",
+    "Guarantee",
     "InfeasibleError",
+    "KalmanFilter",
     "ModelError",
     "Multiplicative",
     "Plant",
     "Polytope",
+    "QuadraticFilter",
+    "ReorganizedKalmanFilter",
     "RobustFiltError",
     "Sector",
     "SectorWarning",
@@ -50,6 +62,7 @@ __all__ = [
     "Trajectory",
     "__version__",
     "certify",
+    "compare",
     "decay_rate",
     "design_h2",
     "design_hinf",

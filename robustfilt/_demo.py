@@ -40,3 +40,20 @@ def demo() -> None:
         rows.append((name, design, floor))
     for name, design, floor in rows:
         print(f"{name:<32}{rounded_up(design.bound):>10}{np.floor(floor * 1e4) / 1e4:>13.4f}")
+
+    plant = example.nominal
+    filters = {
+        "the paper's": paper.filter,
+        "H-infinity, both": rows[-1][1].filter,
+        "H2, both": rf.design_h2(plants, channel, feedthrough=True, timestamps=True).filter,
+        "blind Kalman": rf.BlindKalmanFilter(plant, channel),
+        "Kalman": rf.KalmanFilter(plant, channel),
+    }
+    print(
+        "\nEvery filter on the same noise (the first run compiles the Kalman filter):", flush=True
+    )
+    for disturbance in ("white", "worst"):
+        print(
+            rf.compare(plant, channel, filters, steps=200, runs=200, seed=0, w=disturbance),
+            end="\n\n",
+        )

@@ -92,12 +92,12 @@ def test_a_markov_channel_with_equal_rows_is_the_independent_one(measure, method
 
 
 @pytest.mark.parametrize("measure", DESIGN)
-def test_ages_that_a_chain_never_or_only_briefly_takes_do_no_harm(measure):
+def test_ages_that_a_stationary_chain_never_takes_are_left_out(measure):
     chain = [[0.7, 0, 0.3, 0], [0.5, 0.5, 0, 0], [0.6, 0, 0.4, 0], [1, 0, 0, 0]]
     channel = rf.Channel.markov([0, 1, rf.LOST, 9], chain)
     for plant in (HE.plant, HE.nominal):
         design = DESIGN[measure](plant, channel, timestamps=True, feedthrough=True)
-        assert set(design.filter.modes) == {0, 1, rf.LOST}
+        assert set(design.filter.modes) == {0, rf.LOST}
         assert NORM[measure](HE.nominal, channel, design.filter) <= design.gamma
 
 
@@ -223,3 +223,12 @@ def test_a_precise_sensor_loses_no_accuracy_to_the_margin():
     polytope = rf.Polytope([near, near.replace(A=0.9998 * near.A[0])])
     floor = rf.lower_bound(polytope, feedthrough=True)
     assert floor <= rf.design_hinf(polytope, feedthrough=True).gamma <= 1.01 * floor
+
+
+@pytest.mark.parametrize("measure", DESIGN)
+def test_the_lower_bound_allows_a_blind_filter_that_has_one_steady_sensor(measure):
+    plant = rf.Plant(1.1, Bw=[1, 0, 0], C=[1, 1], Dw=0.1 * np.eye(2, 3, 1))
+    channel, gains = rf.Channel({0: 0.5}, rows=[1]), rf.Filter(0.1, [1, 0], 1)
+    assert (
+        1 < rf.lower_bound(plant, channel, measure=measure) <= NORM[measure](plant, channel, gains)
+    )

@@ -90,12 +90,12 @@ def stationary_covariance(system: JumpSystem) -> Array | None:
 
 
 def root_of(covariance: Array) -> Array:
-    """A square root of a covariance that this package computed."""
-    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    """A square root of a covariance that this package computed, or of each in a stack."""
+    scale = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))[..., None]
     safe = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
-    values[values < 4 * len(values) * np.finfo(float).eps] = 0
-    return np.asarray(scale[:, None] * vectors * np.sqrt(values))
+    values, vectors = np.linalg.eigh(covariance / safe / transposed(safe))
+    values[values < 4 * values.shape[-1] * np.finfo(float).eps] = 0
+    return np.asarray(scale * vectors * np.sqrt(values)[..., None, :])
 
 
 def estimation_problem(system: JumpSystem, *, averaged: bool, reads_losses: bool) -> Estimation:
@@ -131,11 +131,7 @@ def estimation_problem(system: JumpSystem, *, averaged: bool, reads_losses: bool
         return Estimation(F, Y, Z, np.ones((1, 1)), np.zeros(1, dtype=int), np.ones(1))
     chain = network.chain
     moves = chain.transition @ (chain.successor[:, None] == np.arange(len(chain.transition)))
-    # A state that the chain leaves for good has no long-run past; any that it can have will do.
-    within = chain.transition.sum(axis=0)
-    within = within / np.bincount(chain.successor, within)[chain.successor]
     before = (moves[chain.successor] * chain.frequencies[:, None]).T
-    before = np.where(before.any(axis=1)[:, None], before, moves[chain.successor].T * within)
     before = before / before.sum(axis=1, keepdims=True)
     return Estimation(F, Y, Z, before, chain.successor, chain.frequencies)
 
@@ -235,6 +231,6 @@ def why_unbounded(system: JumpSystem) -> InfeasibleError:
             f"independent losses need less than 1/radius² = {radius**-2:.3g}), or {cause}"
         )
     return InfeasibleError(
-        f"no fixed-gain filter keeps the error bounded. The plant has spectral radius "
+        f"no fixed-gain filter can follow the plant's state. It has spectral radius "
         f"{radius:.5g}, and {cause}. Lose fewer readings, or add a sensor."
     )

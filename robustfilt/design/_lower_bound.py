@@ -40,7 +40,8 @@ def lower_bound(
 
     It is the largest optimum for one known plant, over the vertices and some corners of the
     sectors, with any known input at zero. A filter whose gains vary with time, such as Kalman's,
-    can go below it.
+    can go below it. With `timestamps`, a filter takes nothing from a lost reading; one that reads
+    the receiver's noise ``Dw w`` there can go below it too.
 
     Parameters
     ----------
@@ -57,9 +58,15 @@ def lower_bound(
     task = make_task(
         "lower_bound", plant, channel, measure, "", feedthrough=feedthrough, timestamps=timestamps
     )
-    if not knows_the_mode(task) and (error := instability(task)):
-        raise error
-    tasks = [_for_one(task, corner) for plant in task.actual.plants for corner in corners(plant)]
+    unstable = None if knows_the_mode(task) else instability(task)
+    random_rows = sum(len(link.rows) for link in task.network.links if len(link.ages) > 1)
+    if unstable and random_rows == task.network.n_outputs:
+        raise unstable
+    tasks = [
+        _for_one(task, corner, bool(unstable))
+        for plant in task.actual.plants
+        for corner in corners(plant)
+    ]
     costs = [cost_of(one) for one in tasks]
     cost = Cost(sum(c.seconds for c in costs), max(c.gigabytes for c in costs))
     what = f"the {measure} lower bound, on a history of size {layout_of(tasks[-1]).size},"
@@ -70,18 +77,19 @@ def lower_bound(
         return max(_least_hinf(one, solver, as_budget(budget)) for one in tasks) * (1 - 1e-6)
 
 
-def _for_one(task: Task, plant: Plant) -> Task:
+def _for_one(task: Task, plant: Plant, unstable: bool) -> Task:
+    """A blind filter is no better than an observer that also reads losses. That serves where no
+    blind optimum is known: on a Markov channel, and for an unstable plant with a steady sensor."""
     one = replace(task, polytope=Polytope([plant]))
     if task.measure == "h2":
-        return replace(one, method="riccati")
-    if task.network.independent and not knows_the_mode(task):
+        return replace(one, method="observer" if unstable else "riccati")
+    if task.network.independent and not knows_the_mode(task) and not unstable:
         return replace(one, method="lifted", order=layout_of(one).size)
     # Multiplicative noise only adds to any linear filter's error, so it may be left out.
     return replace(one, polytope=Polytope([plant.replace(multiplicative=None)]), method="observer")
 
 
 def _least_h2(task: Task) -> float:
-    """On a Markov channel, a blind filter is no better than an observer that also reads losses."""
     _, best, norm = _riccati.best_filter(task)
     return min(best.rms, norm) * (1 - 1e-6)
 

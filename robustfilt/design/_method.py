@@ -70,7 +70,7 @@ class Method(ABC):
     def level(self, unknowns: Unknowns, program: Program) -> Matrix:
         """The squared bound: the objective, or the constant that the task asks to meet."""
         if self.task.target is not None:
-            return float(self.task.target / self.units["z"][0]) ** 2
+            return min(self.task.target / float(self.units["z"][0]), 1e4) ** 2  # less is also met
         program.objective = unknowns.scalar("level")
         return program.objective
 

@@ -74,6 +74,8 @@ def assumptions(task: Task) -> list[str]:
         found.append(
             f"The plant lies in a polytope of {len(task.polytope)} vertices, and {motion}."
         )
+    if task.varying and task.network.n_modes > 1:
+        found.append("The parameter, like w, does not depend on the age of the current reading.")
     if not is_linear(task.plant):
         found.append("Each nonlinearity stays inside its sector.")
     found.append(
@@ -125,7 +127,7 @@ def _facts(proofs: Sequence[Proof], seconds: float) -> list[tuple[str, list[str]
         how.append(f"{_NAMES[proof.task.measure]} by {_method(proof)}")
         checks += _check(proof)
     kind = "uses timestamps" if isinstance(gains, SwitchedFilter) else "blind"
-    direct = any(f.J.any() for _, f in _modes(gains))
+    direct = gains.uses_current_reading
     return [
         ("method", how),
         ("check", checks),

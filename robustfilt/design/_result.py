@@ -12,7 +12,7 @@ from robustfilt.design._verify import Rejected
 from robustfilt.errors import SolverError
 from robustfilt.model._budget import Budget, as_budget
 from robustfilt.model._checks import Array, FrozenMap, Immutable
-from robustfilt.model._filter import Filter, SwitchedFilter
+from robustfilt.model._filter import Filter, Guarantee, SwitchedFilter, guaranteed
 from robustfilt.model._network import ChannelLike
 from robustfilt.model._plant import Plant
 from robustfilt.model._polytope import Polytope
@@ -37,9 +37,11 @@ class _Checked(Immutable):
     def __init__(self, proofs: tuple[Proof, ...], seconds: float) -> None:
         first = proofs[0]
         polytope = first.task.polytope
+        self._set(_proofs=proofs)
+        words = report.claim(proofs), tuple(self.assumptions)
+        guarantee = Guarantee(first.task.measure, self.bound, first.task.method, *words)
         self._set(
-            _proofs=proofs,
-            filter=first.verdict.gains,
+            filter=guaranteed(first.verdict.gains, guarantee),
             plant=polytope if len(polytope) > 1 else polytope.vertices[0],
             channel=first.task.network.given,
             measure=first.task.measure,

@@ -45,7 +45,7 @@ def best_filter(task: Task) -> tuple[Filter | SwitchedFilter, Optimum, float]:
     system = lift(plant, network)
     problem = estimation_problem(
         system,
-        averaged=network.independent and not task.timestamps,
+        averaged=network.independent and not task.timestamps and task.method == "riccati",
         reads_losses=not task.timestamps,
     )
     best = optimum(problem, feedthrough=task.feedthrough)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,14 +18,34 @@ from robustfilt.model._estimate import Estimate
 from robustfilt.model._network import Mode
 
 
+@dataclass(frozen=True)
+class Guarantee:
+    """What was proved of a designed filter, for the plant and channel it was designed for."""
+
+    measure: str
+    bound: float
+    method: str
+    claim: str
+    assumptions: tuple[str, ...]
+
+
 class FixedGains(Immutable):
     """What `Filter` and `SwitchedFilter` share."""
 
+    guarantee: Guarantee | None = None
     order: int
     n_outputs: int
     n_targets: int
     n_inputs: int
     dt: float | None
+
+    @property
+    def uses_ages(self) -> bool:
+        return isinstance(self, SwitchedFilter)
+
+    @property
+    def uses_current_reading(self) -> bool:
+        return any(f.J.any() for f in all_gains(self))
 
     def run(
         self, y: MatrixLike, ages: Any = None, u: Any = None, *, x0: MatrixLike | None = None
@@ -265,6 +287,12 @@ def all_gains(gains: FixedGains) -> list[Filter]:
     return (
         list(gains.modes.values()) if isinstance(gains, SwitchedFilter) else [gains_in(gains, ())]
     )
+
+
+def guaranteed(gains: Filter | SwitchedFilter, guarantee: Guarantee) -> Filter | SwitchedFilter:
+    marked = copy.copy(gains)
+    marked._set(guarantee=guarantee)
+    return marked
 
 
 def mapped(gains: FixedGains, change: Any) -> Filter | SwitchedFilter:

@@ -174,14 +174,11 @@ def bind(channel: Any, plant: Plant, *, every_age: bool = False) -> Network:
 
 def _link(channel: Channel, rows: list[int], plant: Plant, every_age: bool) -> Link:
     ages = np.array(channel.ages)
-    chain = channel.transition
-    if chain is None or (chain == chain[0]).all():
-        law = np.array([[channel.probabilities[age] for age in channel.ages]])
-        keep = law[0] > 0
-    else:
-        law, keep = chain, np.ones(len(ages), dtype=bool)
-        for _ in ages:  # an age that nothing leads to never occurs
-            keep = law[keep].any(axis=0)
+    shares = np.array([channel.probabilities[age] for age in channel.ages])
+    keep, chain = shares > 0, channel.transition
+    law = shares[None]
+    if chain is not None and (chain[keep] != chain[keep][0]).any():
+        law = np.where(keep[:, None], chain, shares)  # the chain starts stationary, and stays so
     if every_age:
         keep |= [age == LOST or measures_at(plant, age) for age in channel.ages]
     law = law[:, keep] if len(law) == 1 else law[np.ix_(keep, keep)]

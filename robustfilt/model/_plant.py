@@ -21,6 +21,9 @@ from robustfilt.model._nonlinear import (
 if TYPE_CHECKING:
     from robustfilt.model._time_varying import TimeVaryingPlant
 
+ARGUMENTS = (
+    "A", "Bw", "C", "Dw", "H", "Ew", "Bu", "dt", "state_sectors", "sensor_sectors", "multiplicative"
+)  # fmt: skip
 OTHER_AGES: Any = "other"
 """The key of C that stands for every age which has no key of its own."""
 
@@ -154,6 +157,8 @@ class Plant(Immutable):
         **others
             ``H``, ``Bu``, ``dt`` and the other arguments of `Plant`.
         """
+        for name in others:
+            check.choice("another argument", name, ARGUMENTS[4:])
         states = _states(A)
         n, p = states[0], len(next(iter(_terms("C", "an age", C, None, states).values())))
         outputs = (p, f"C has {count(p, 'row')}")
@@ -176,8 +181,9 @@ class Plant(Immutable):
 
     def replace(self, **changes: Any) -> Plant:
         """A copy in which the named arguments of `Plant` are changed."""
-        names = "A Bw C Dw H Ew Bu dt state_sectors sensor_sectors multiplicative".split()  # noqa: SIM905
-        arguments = {name: getattr(self, name) for name in names}
+        for name in changes:
+            check.choice("an argument of Plant", name, ARGUMENTS)
+        arguments = {name: getattr(self, name) for name in ARGUMENTS}
         if not self.Ew.any():
             arguments["Ew"] = None  # so that z and w may change size
         return Plant(**(arguments | changes))

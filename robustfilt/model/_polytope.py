@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -70,6 +71,10 @@ class Polytope(Immutable):
                 f"{MAX_BOX_PARAMETERS} parameters."
             )
         corners = [dict(zip(box, at, strict=True)) for at in itertools.product(*box.values())]
+        try:
+            inspect.signature(fn).bind(**corners[0])
+        except TypeError as error:
+            raise ModelError(f"fn must be a function of {', '.join(box)}: {error}.") from None
         polytope = cls([fn(**corner) for corner in corners], varying=varying)
         _require_multi_affine(fn, box, polytope)
         return polytope

@@ -1,0 +1,1 @@
+"""Recursive estimators of the Kalman family, over shared compiled kernels."""

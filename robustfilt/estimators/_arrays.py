@@ -1,0 +1,133 @@
+"""The arrays that the kernels work on."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustfilt.errors import TooLargeError
+from robustfilt.model._checks import Array
+
+MAX_NUMBERS = 500_000_000
+
+
+class Steps(NamedTuple):
+    """``s⁺ = F v``, ``y = Y v`` and ``z = Z v`` for v = (s, white noise).
+
+    Time is the first axis, and its last entry serves for all later steps.
+    """
+
+    F: Array
+    Y: Array
+    """(time, slot, row, v): each row of y is read through one of its slots."""
+    Z: Array
+    Q: Array
+    own: Array
+    """The size of the noise in each reading."""
+    plain: bool
+    """Whether each reading has noise, and shares none of it."""
+
+
+class Data(NamedTuple):
+    y: Array
+    slots: Array
+    """(groups, time, row), with −1 for a missing entry. One group serves all runs, or one each."""
+    due: Array
+    """(time, row): the step at which each entry arrives, if entries are reorganized."""
+    drive: Array
+    """(1 or runs, time, leading states): what a known input adds to s⁺."""
+
+
+class Belief(NamedTuple):
+    """Rings of the predicted state."""
+
+    mean: Array
+    loglik: Array
+    covariance: Array
+    health: Array
+    """0 where `covariance` holds a root. Otherwise, how far the covariance is from singular."""
+
+
+class Outputs(NamedTuple):
+    x: Array
+    z: Array
+    x_predicted: Array
+    z_predicted: Array
+    innovation: Array
+    P: Array
+    z_variance: Array
+    S: Array
+
+
+def packed(array: Any, dtype: Any = float) -> Array:
+    """Writable and contiguous, since Numba compiles again for any other kind of array."""
+    return np.asarray(np.require(array, dtype, ["C", "W"]))
+
+
+def require_room(numbers: float, what: str, advice: str) -> None:
+    if numbers > MAX_NUMBERS:
+        raise TooLargeError(
+            f"{what} would hold {numbers:.2g} numbers; the limit is {MAX_NUMBERS:.0e}. {advice}"
+        )
+
+
+def make_steps(F: Array, Y: Array, Z: Array) -> Steps:
+    """Stacks may be short of steps (the last repeats) and of noise columns (they are zero)."""
+    steps, width = max(map(len, (F, Y, Z))), max(M.shape[-1] for M in (F, Y, Z))
+    F, Y, Z = (padded(M, steps, width) for M in (F, Y, Z))
+    n = F.shape[1]
+    readings = Y.reshape(steps, -1, Y.shape[-1])
+    noise = readings[..., n:]
+    own = np.linalg.norm(noise, axis=-1)
+    others = np.concatenate([F[..., n:], Z[..., n:]], axis=1)
+    row = np.tile(np.arange(Y.shape[2]), Y.shape[1])
+    plain = bool(
+        (own > 0)[readings.any(axis=-1)].all()
+        and not (noise @ others.swapaxes(1, 2)).any()
+        and not (noise @ noise.swapaxes(1, 2))[:, row[:, None] != row].any()
+    )
+    reach = readings[..., :n]
+    for _ in range(n):  # a reading with no noise of its own takes the first that reaches it
+        reach = reach * (own == 0)[..., None]
+        if not reach.any():
+            break
+        own = np.where(own > 0, own, np.linalg.norm(reach @ F[..., n:], axis=-1))
+        reach = reach @ F[..., :n]
+    Q = F[..., n:] @ F[..., n:].swapaxes(1, 2)
+    return Steps(F, Y, Z, packed(Q), packed(own.reshape(Y.shape[:3])), plain)
+
+
+def padded(stack: Array, steps: int, width: int) -> Array:
+    wide = np.zeros((steps, *stack.shape[1:-1], width))
+    wide[: len(stack), ..., : stack.shape[-1]] = stack
+    wide[len(stack) :, ..., : stack.shape[-1]] = stack[-1]
+    return wide
+
+
+def side_by_side(*stacks: Array) -> Array:
+    """Join stacks along their last axis, repeating the last step of any that is short."""
+    steps = max(map(len, stacks))
+    return np.concatenate([padded(M, steps, M.shape[-1]) for M in stacks], axis=-1)
+
+
+def square_root(factor: Array) -> Array:
+    """A square matrix with the same product with its own transpose."""
+    size = len(factor)
+    wide = np.pad(factor, ((0, 0), (0, max(size - factor.shape[1], 0))))
+    return packed(np.transpose(np.linalg.qr(wide.T, mode="r")))
+
+
+def first_belief(mean: Array, root: Array, runs: int, groups: int, ring: int) -> Belief:
+    return Belief(
+        mean=np.tile(np.asarray(mean, dtype=float), (runs, ring, 1)),
+        loglik=np.zeros((runs, ring)),
+        covariance=np.tile(root, (groups, ring, 1, 1)),
+        health=np.zeros((groups, ring)),
+    )
+
+
+def turned(belief: Belief, steps: int) -> Belief:
+    """The rings with what stood at `steps` moved to 0."""
+    order = (np.arange(belief.mean.shape[1]) + steps) % belief.mean.shape[1]
+    return Belief(*(packed(ring[:, order]) for ring in belief))

@@ -1,0 +1,130 @@
+"""Estimators whose state is the plant's whole lifted history."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+
+from robustfilt.analysis._riccati import estimation_problem, observer, optimum, why_unbounded
+from robustfilt.errors import ModelError
+from robustfilt.estimators._arrays import (
+    Belief,
+    Data,
+    Steps,
+    first_belief,
+    packed,
+    square_root,
+    turned,
+)
+from robustfilt.estimators._base import Estimator, Live
+from robustfilt.estimators._engine import Wanted, grouped, run_kernel
+from robustfilt.estimators._moments import Moments, drive_of
+from robustfilt.model._checks import Array
+from robustfilt.model._estimate import Estimate
+from robustfilt.model._filter import Filter
+from robustfilt.model._jump import JumpSystem
+from robustfilt.model._lifting import from_history, lift, plan
+from robustfilt.model._network import bind
+
+
+class Stretch(NamedTuple):
+    """The model for some steps."""
+
+    model: Steps
+    drive: Array
+    moments: Moments
+    """Where the next stretch starts."""
+
+
+class Augmented(Estimator):
+    def _prepare(self) -> None:
+        self._layout = plan([self._first], self._network, general=self._varying)
+        self._system = lift(self._first, self._network, self._layout)
+        self._mean = from_history(self._first, self._layout, self._start.mean)
+        if self._stationary:
+            self._root = self._stationary_root(self._system)
+        else:
+            self._root = from_history(self._first, self._layout, self._start.root)
+        self._moments = Moments(self._mean, self._root @ self._root.T)
+        self._constant: Steps | None = None
+
+    @abstractmethod
+    def _model(self, systems: list[JumpSystem], moments: Moments, drive: Array) -> Stretch: ...
+
+    def _prior(self) -> tuple[Array, Array]:
+        """The mean and a square root of the filter's first state."""
+        return self._mean, square_root(self._root)
+
+    def _stretch(self, first: int, moments: Moments, u: Array) -> Stretch:
+        systems = [self._system]
+        if self._varying:
+            plants = self._plants(first, u.shape[1])
+            systems = [lift(plant, self._network, self._layout) for plant in plants]
+        drive = drive_of(systems, u, self._first.n_states)
+        if self._constant is not None:
+            return Stretch(self._constant, drive, moments)
+        stretch = self._model(systems, moments, drive)
+        if not self._varying and not self._gains_depend_on_input:
+            self._constant = stretch.model
+        return stretch
+
+    def _apply(
+        self, stretch: Stretch, y: Array, slots: Array, belief: Belief, covariances: bool
+    ) -> Estimate:
+        data = Data(packed(y), slots, np.zeros((0, 0), np.int64), stretch.drive)
+        wanted = Wanted(self._first.n_states, self._first.n_outputs, covariances)
+        return run_kernel(stretch.model, data, belief, wanted)
+
+    def _filter(self, y: Array, slots: Array, u: Array, covariances: bool) -> Estimate:
+        groups = grouped(slots)
+        belief = first_belief(*self._prior(), len(y), len(groups), 2)
+        return self._apply(self._stretch(0, self._moments, u), y, groups, belief, covariances)
+
+    def start(self) -> LiveEstimator:
+        """A running copy whose ``step(y, age, u)`` takes one reading at a time."""
+        return LiveEstimator(self)
+
+    def steady_state(self) -> Filter:
+        """The fixed gains that this estimator settles to.
+
+        The filter's output is the estimate given y up to step k, and its state is the prediction
+        of the lifted history. Noise that grows with the state is sized with u = 0.
+        """
+        network = bind(self.channel, self._first)
+        if self._varying:
+            raise ModelError("a plant whose matrices vary with time has no steady state.")
+        if network.n_modes > 1 and self.uses_ages:
+            raise ModelError(
+                "the gains follow the random ages, so they never settle. "
+                "rf.design_h2(plant, channel, timestamps=True, feedthrough=True) gives the best "
+                "fixed gains for each age."
+            )
+        if not network.independent:
+            raise ModelError(
+                "on a Markov channel the steady state is no filter of the lifted order. "
+                "rf.design_h2(plant, channel, feedthrough=True) gives a fixed blind filter."
+            )
+        system = lift(self._first, network)
+        problem = estimation_problem(system, averaged=not self.uses_ages, reads_losses=False)
+        best = optimum(problem, feedthrough=True)
+        if best is None:
+            raise why_unbounded(system)
+        return observer(system, problem.Y[0], best.K[0], best.J[0], self._first.dt)
+
+
+class LiveEstimator(Live):
+    _estimator: Augmented
+
+    def __init__(self, estimator: Augmented) -> None:
+        super().__init__(estimator)
+        self._belief = first_belief(*estimator._prior(), 1, 1, 2)
+        self._moments = estimator._moments
+
+    def _take(self, y: Array, slots: Array, u: Array) -> Estimate:
+        stretch = self._estimator._stretch(self._step, self._moments, u)
+        found = self._estimator._apply(stretch, y, grouped(slots), self._belief, True)
+        self._belief, self._moments = turned(self._belief, 1), stretch.moments
+        self._step += 1
+        return found

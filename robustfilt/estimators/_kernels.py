@@ -1,0 +1,459 @@
+"""The compiled recursions. They share one file because Numba's cache does not see across files.
+
+The model is ``s⁺ = F v + drive``, ``y = Y v`` and ``z = Z v``, where v = (s, white noise). Readings
+update v one entry at a time, which serves correlated noise and missing entries alike. Covariances
+and means are separate passes, so that runs with the same gains share the first.
+
+The state before step k sits in a ring, at k modulo the ring's length. A late reading is used by
+filtering forward again from its own sample.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+from robustfilt.estimators._arrays import Belief, Data, Outputs, Steps
+from robustfilt.model._checks import Array
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_CHUNK = 128
+_SAFE = 1e-5  # the covariance form may lose five digits in a step, and no more
+_TINY = 1e-140  # squares below this would be denormal, which is slow
+_LOG_2PI = float(np.log(2 * np.pi))
+
+
+def _compiled(function: _F) -> _F:
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+    try:
+        return cast(_F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder for the cache can be written
+        return cast(_F, numba.njit(**options)(function))
+
+
+@_compiled
+def _observe(root: Array, h: Array, own: float, sizes: Array, phi: Array, gain: Array) -> float:
+    """Potter's square-root update for the reading h·v. Rows of `root` past len(h) ride along.
+
+    It returns the innovation's variance: 0 if the reading tells nothing new, and negated if it is
+    too close to that to count in the likelihood.
+
+    Each reading gets a trace of noise of its own, far below the noise `own` that the model gives
+    it. That stands for round-off, which a filter with singular noise would otherwise amplify.
+    """
+    width, scale, total = len(phi), 0.0, 0.0
+    for c in range(width):
+        phi[c] = 0.0
+    for a in range(width):
+        if h[a] != 0:
+            scale += abs(h[a]) * sizes[a]
+            for c in range(width):
+                phi[c] += h[a] * root[a, c]
+    for c in range(width):
+        total += phi[c] * phi[c]
+    grain = max(1e-7 * own, min(1e-9 * scale, 3e-5 * own), 1e-15 * scale, _TINY)
+    if total <= 100 * grain * grain:
+        return 0.0
+    variance = total + grain * grain
+    shrink = 1 / (variance + np.sqrt(variance) * grain)
+    for a in range(len(root)):
+        along = 0.0
+        for c in range(width):
+            along += root[a, c] * phi[c]
+        gain[a] = along / variance
+        if along != 0:
+            for c in range(width):
+                root[a, c] -= shrink * along * phi[c]
+    return float(variance if total > 1e-8 * own * own else -variance)
+
+
+@_compiled
+def _triangularise(rows: Array, n: int) -> None:
+    """Reflect the columns so that the first n rows become lower triangular."""
+    width = rows.shape[1]
+    for a in range(n):
+        tail = 0.0
+        for c in range(a + 1, width):
+            tail += rows[a, c] * rows[a, c]
+        if tail > _TINY * _TINY:
+            length = np.copysign(np.sqrt(tail + rows[a, a] ** 2), rows[a, a])
+            head = rows[a, a] + length
+            factor = 1 / (length * head)
+            for b in range(a + 1, len(rows)):
+                along = head * rows[b, a]
+                for c in range(a + 1, width):
+                    along += rows[a, c] * rows[b, c]
+                along *= factor
+                if along != 0:
+                    rows[b, a] -= along * head
+                    for c in range(a + 1, width):
+                        rows[b, c] -= along * rows[a, c]
+            rows[a, a] = -length
+        for c in range(width):
+            if c > a or abs(rows[a, c]) < _TINY:
+                rows[a, c] = 0.0
+
+
+@_compiled
+def _product(left: Array, right: Array, out: Array) -> None:
+    """out = left @ right on the leading rows, skipping the zeros of a lifted model."""
+    for a in range(len(left)):
+        for c in range(right.shape[1]):
+            out[a, c] = 0.0
+        for b in range(left.shape[1]):
+            if left[a, b] != 0:
+                for c in range(right.shape[1]):
+                    out[a, c] += left[a, b] * right[b, c]
+
+
+@_compiled
+def _joint_root(covariance: Array, is_root: bool, root: Array, sizes: Array) -> None:
+    """A root for v = (s, noise) and its row norms, by Cholesky unless s has a root already."""
+    n, width = len(covariance), len(sizes)
+    for a in range(width):
+        total = 0.0
+        for c in range(width):
+            value = 1.0 if a == c else 0.0
+            if a < n and c < n and is_root:
+                value = covariance[a, c]
+            elif a < n and c <= a:
+                value = covariance[a, c]
+                for b in range(c):
+                    value -= root[a, b] * root[c, b]
+                value = np.sqrt(value) if c == a else value / root[c, c]
+            root[a, c] = value
+            total += value * value
+        sizes[a] = np.sqrt(total)
+
+
+@_compiled
+def _form(left: Array, middle: Array, right: Array, is_root: bool) -> float:
+    """The covariance of left·v and right·v, where `middle` describes the leading entries of v
+    and the others are white."""
+    n, total = len(middle), 0.0
+    for c in range(n):
+        first, second = 0.0, 0.0 if is_root else right[c]
+        for a in range(n):
+            first += left[a] * middle[a, c]
+            if is_root:
+                second += right[a] * middle[a, c]
+        total += first * second
+    for c in range(n, len(left)):
+        total += left[c] * right[c]
+    return total
+
+
+@_compiled
+def _keep_covariances(
+    model: Steps, data: Data, out: Outputs, g: int, k: int, now: int,
+    before: Array, was_root: bool, after: Array, is_root: bool,
+) -> None:  # fmt: skip
+    t, at = min(k, len(model.F) - 1), k if now < 0 else now
+    for a in range(out.S.shape[2]):
+        if data.slots[g, k, a] >= 0 and (now < 0 or data.due[k, a] == now):
+            h = model.Y[t, data.slots[g, k, a], a]
+            for b in range(a + 1):
+                if data.slots[g, k, b] >= 0 and (now < 0 or data.due[k, b] == now):
+                    value = _form(h, before, model.Y[t, data.slots[g, k, b], b], was_root)
+                    out.S[g, at, a, b] = out.S[g, at, b, a] = value
+    if k == at:
+        for a in range(out.P.shape[2]):
+            for b in range(a + 1):
+                value = 0.0 if is_root else after[a, b]
+                for c in range(after.shape[1] if is_root else 0):
+                    value += after[a, c] * after[b, c]
+                out.P[g, k, a, b] = out.P[g, k, b, a] = value
+        for a in range(out.z_variance.shape[2]):
+            out.z_variance[g, k, a] = _form(model.Z[t, a], after, model.Z[t, a], is_root)
+
+
+@_compiled
+def _covariances(
+    model: Steps, data: Data, belief: Belief, out: Outputs, g: int, first: int, stop: int, now: int,
+    gains: Array, variances: Array, widths: Array, work: tuple[Array, ...],
+) -> None:  # fmt: skip
+    """The gains of steps first to stop − 1, from the readings that have arrived by `now`."""
+    F, Y, Q, own, slots, due = model.F, model.Y, model.Q, model.own, data.slots[g], data.due
+    ring, health = belief.covariance[g], belief.health[g]
+    P, AP, root, moved, sizes, phi = work
+    n, width, rows, last = F.shape[1], F.shape[2], Y.shape[2], len(F) - 1
+    i = first % len(ring)
+    for k in range(first, stop):
+        t, c, after = min(k, last), k - first, i + 1 if i + 1 < len(ring) else 0
+        if health[i] > 0:
+            # The plain covariance form is several times cheaper. It stands only if P stays far
+            # from singular and no reading cancels too much of it; otherwise the step is redone.
+            kept = health[i]
+            for a in range(n):
+                for b in range(n):
+                    P[a, b] = ring[i, a, b]
+            for j in range(rows):
+                slot = slots[k, j]
+                variances[c, j] = 0.0
+                if slot < 0 or (now >= 0 and due[k, j] > now):
+                    continue
+                noise = variance = own[t, slot, j] ** 2
+                for a in range(n):
+                    along = 0.0
+                    for b in range(n):
+                        along += P[a, b] * Y[t, slot, j, b]
+                    phi[a] = along
+                    variance += along * Y[t, slot, j, a]
+                inverse = 1 / variance
+                variances[c, j], kept = variance, kept * noise * inverse
+                for a in range(n):
+                    gains[c, j, a] = phi[a] * inverse
+                    for b in range(n):
+                        P[a, b] -= phi[a] * phi[b] * inverse
+            for a in range(n):
+                for b in range(n):
+                    along = 0.0
+                    for e in range(n):
+                        along += F[t, a, e] * P[b, e]
+                    AP[a, b] = along
+            for a in range(n):
+                for b in range(a + 1):
+                    along = Q[t, a, b]
+                    for e in range(n):
+                        along += AP[a, e] * F[t, b, e]
+                    ring[after, a, b] = ring[after, b, a] = moved[a, b] = along
+            least = 1.0  # the least share of a variance that the earlier entries leave unexplained
+            for a in range(n):
+                pivot = moved[a, a]
+                share = pivot / ring[after, a, a]
+                least = min(least, share) if pivot > _TINY else 0.0
+                for b in range(a + 1, n):
+                    factor = moved[b, a] / pivot
+                    for e in range(a + 1, b + 1):
+                        moved[b, e] -= factor * moved[e, a]
+            if kept > _SAFE and least > _SAFE:
+                if out.P.size:
+                    _keep_covariances(model, data, out, g, k, now, ring[i], False, P, False)
+                health[after], widths[c], i = least, n, after
+                continue
+
+        _joint_root(ring[i], health[i] <= 0, root, sizes)
+        kept = 1.0
+        for j in range(rows):
+            slot = slots[k, j]
+            variances[c, j] = 0.0
+            if slot >= 0 and (now < 0 or due[k, j] <= now):
+                variance = _observe(root, Y[t, slot, j], own[t, slot, j], sizes, phi, gains[c, j])
+                variances[c, j] = variance
+                kept *= own[t, slot, j] ** 2 / variance if variance > 0 else 0.0
+        if out.P.size:
+            _keep_covariances(model, data, out, g, k, now, ring[i], health[i] <= 0, root, True)
+        _product(F[t], root, moved)
+        _triangularise(moved, n)
+        least = 1.0 if model.plain else 0.0
+        for a in range(n if model.plain else 0):
+            total = 0.0
+            for b in range(a + 1):
+                total += moved[a, b] ** 2
+            least = min(least, moved[a, a] ** 2 / total) if total > _TINY else 0.0
+        health[after] = least if least * kept > 10 * _SAFE else 0.0
+        for a in range(n):
+            for b in range(n):
+                along = 0.0 if health[after] > 0 else moved[a, b]
+                for e in range(min(a, b) + 1 if health[after] > 0 else 0):
+                    along += moved[a, e] * moved[b, e]
+                ring[after, a, b] = along
+        widths[c], i = width, after
+
+
+@_compiled
+def _means(
+    model: Steps, data: Data, belief: Belief, out: Outputs, g: int, r: int, first: int, stop: int,
+    now: int, gains: Array, variances: Array, logs: Array, widths: Array, v: Array,
+) -> None:  # fmt: skip
+    """Apply the gains of `_covariances` to run r."""
+    F, Y, Z, slots, due, y = model.F, model.Y, model.Z, data.slots[g], data.due, data.y[r]
+    drive, ring, loglik = data.drive[min(r, len(data.drive) - 1)], belief.mean[r], belief.loglik[r]
+    x, z, x_before, z_before = out.x[r], out.z[r], out.x_predicted[r], out.z_predicted[r]
+    innovation = out.innovation[r]
+    n, rows, last = F.shape[1], Y.shape[2], len(F) - 1
+    i = first % len(ring)
+    for k in range(first, stop):
+        t, c, after, width = (
+            min(k, last),
+            k - first,
+            (i + 1) * (i + 1 < len(ring)),
+            widths[k - first],
+        )
+        at = k if now < 0 else now
+        if now < 0 or k == first:  # what was expected before this step's readings came
+            old, then = (i, t) if now < 0 else (now % len(ring), min(now, last))
+            for a in range(x.shape[1]):
+                x_before[at, a] = ring[old, a]
+            for a in range(z.shape[1]):
+                along = 0.0
+                for b in range(n):
+                    along += Z[then, a, b] * ring[old, b]
+                z_before[at, a] = along
+        for a in range(width):
+            v[a] = ring[i, a] if a < n else 0.0
+        misfit = logs[c]
+        for j in range(rows):
+            slot = slots[k, j]
+            if slot < 0 or (now >= 0 and due[k, j] > now):
+                continue
+            prior = error = y[k, j]
+            for b in range(n):
+                prior -= Y[t, slot, j, b] * ring[i, b]
+                error -= Y[t, slot, j, b] * v[b]
+            if j < innovation.shape[1] and (now < 0 or due[k, j] == now):
+                innovation[at, j] = prior
+            if variances[c, j] != 0:
+                for b in range(n, width):
+                    error -= Y[t, slot, j, b] * v[b]
+                for a in range(width):
+                    v[a] += gains[c, j, a] * error
+                if variances[c, j] > 0:
+                    misfit += error * error / variances[c, j]
+        if k == at:
+            for a in range(x.shape[1]):
+                x[k, a] = v[a]
+            for a in range(z.shape[1]):
+                along = 0.0
+                for b in range(width):
+                    along += Z[t, a, b] * v[b]
+                z[k, a] = along
+        for a in range(n):
+            along = drive[k, a] if a < drive.shape[1] else 0.0
+            for b in range(width):
+                along += F[t, a, b] * v[b]
+            ring[after, a] = along
+        loglik[after], i = loglik[i] - misfit / 2, after
+
+
+@_compiled
+def filter_batch(
+    model: Steps, data: Data, belief: Belief, out: Outputs, first: int, window: int
+) -> None:
+    """Filter from step `first` to the end. A `window` of −1 means that nothing is reorganized."""
+    n, width, rows = model.F.shape[1], model.F.shape[2], model.Y.shape[2]
+    groups, steps, span = len(data.slots), data.slots.shape[1], _CHUNK if window < 0 else window + 1
+    gains, variances = np.zeros((span, rows, width)), np.zeros((span, rows))
+    logs, widths, v = np.zeros(span), np.zeros(span, np.int64), np.zeros(width)
+    work = (
+        np.zeros((n, n)), np.zeros((n, n)), np.zeros((width, width)), np.zeros((n, width)),
+        np.zeros(width), np.zeros(width),
+    )  # fmt: skip
+    for g in range(groups):
+        k = first
+        while k < steps:
+            start, stop, now = k, min(k + _CHUNK, steps), -1
+            if window >= 0:
+                stop, now = k + 1, k
+                for sample in range(k - 1, max(k - window, 0) - 1, -1):
+                    for j in range(rows):
+                        if data.due[sample, j] == k and data.slots[g, sample, j] >= 0:
+                            start = sample
+            _covariances(
+                model, data, belief, out, g, start, stop, now, gains, variances, widths, work
+            )
+            for c in range(stop - start):
+                logs[c], product = 0.0, 1.0
+                for j in range(rows):
+                    if variances[c, j] > 0:
+                        if not 1e-20 < product < 1e20:
+                            logs[c], product = logs[c] + np.log(product), 1.0
+                        logs[c], product = logs[c] + _LOG_2PI, product * variances[c, j]
+                logs[c] += np.log(product)
+            for r in range(g, len(data.y) if groups == 1 else g + 1):
+                _means(
+                    model,
+                    data,
+                    belief,
+                    out,
+                    g,
+                    r,
+                    start,
+                    stop,
+                    now,
+                    gains,
+                    variances,
+                    logs,
+                    widths,
+                    v,
+                )
+            k = stop
+
+
+@_compiled
+def smooth_series(
+    model: Steps, slots: Array, y: Array, drive: Array, mean: Array, start: Array
+) -> tuple[Array, Array]:
+    """The mean and a covariance root of v at each step, given every reading.
+
+    At each step v = mean + root·a, with a white. The forward pass carries a through the same
+    reflections as the state, which ties it to the next step's a. So going back needs no inverse,
+    and a singular or huge covariance does no harm.
+    """
+    n, width, steps = model.F.shape[1], model.F.shape[2], len(y)
+    means, roots = np.zeros((steps, width)), np.zeros((steps, width, width))
+    shifts, ties = np.zeros((steps, width)), np.zeros((steps, width, width))
+    joint, moved = np.zeros((2 * width, width)), np.zeros((n + width, width))
+    sizes, phi, gain, v = np.zeros(width), np.zeros(width), np.zeros(2 * width), np.zeros(2 * width)
+    mean, start = mean.copy(), start.copy()
+    for k in range(steps):
+        t = min(k, len(model.F) - 1)
+        _joint_root(start, True, joint, sizes)
+        for a in range(width):
+            v[a] = means[k, a] = mean[a] if a < n else 0.0
+            v[width + a] = 0.0
+            for c in range(width):
+                roots[k, a, c], joint[width + a, c] = joint[a, c], 1.0 if a == c else 0.0
+        for j in range(y.shape[1]):
+            slot = slots[k, j]
+            if slot >= 0 and _observe(
+                joint, model.Y[t, slot, j], model.own[t, slot, j], sizes, phi, gain
+            ):
+                error = y[k, j]
+                for a in range(width):
+                    error -= model.Y[t, slot, j, a] * v[a]
+                for a in range(2 * width):
+                    v[a] += gain[a] * error
+        _product(model.F[t], joint, moved)
+        for a in range(width):
+            shifts[k, a] = v[width + a]
+            for c in range(width):
+                moved[n + a, c] = joint[width + a, c]
+        _triangularise(moved, n)
+        for a in range(n + width):
+            for c in range(width):
+                if a >= n:
+                    ties[k, a - n, c] = moved[a, c]
+                elif c < n:
+                    start[a, c] = moved[a, c]
+        for a in range(n):
+            mean[a] = drive[k, a] if a < drive.shape[1] else 0.0
+            for c in range(width):
+                mean[a] += model.F[t, a, c] * v[c]
+
+    later, spread, a_mean = np.zeros((width, width)), np.zeros((width, width)), np.zeros(width)
+    for a in range(n):
+        mean[a] = 0.0
+        for c in range(n):
+            start[a, c] = 1.0 if a == c else 0.0
+    for k in range(steps - 1, -1, -1):
+        _joint_root(start, True, later, sizes)
+        _product(ties[k], later, spread)
+        for a in range(width):
+            a_mean[a] = shifts[k, a]
+            for c in range(n):
+                a_mean[a] += ties[k, a, c] * mean[c]
+        for a in range(width):
+            for c in range(width):
+                means[k, a] += roots[k, a, c] * a_mean[c]
+        _product(roots[k], spread, later)
+        _triangularise(spread, n)
+        for a in range(width):
+            for c in range(width):
+                roots[k, a, c] = later[a, c]
+                if a < n and c < n:
+                    mean[a], start[a, c] = a_mean[a], spread[a, c]
+    return means, roots

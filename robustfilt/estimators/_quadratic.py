@@ -1,0 +1,217 @@
+"""The quadratic filter of Li, Tan, Song and Yan, with its moments derived afresh."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robustfilt.analysis._riccati import root_of
+from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.estimators._arrays import Steps, make_steps, require_room
+from robustfilt.estimators._moments import require_finite, settled
+from robustfilt.estimators._monomials import Monomials, distinct_pairs, gaussian_moments
+from robustfilt.estimators._windowed import Span, Windowed
+from robustfilt.model._channel import LOST
+from robustfilt.model._checks import Array, MatrixLike
+from robustfilt.model._distribution import unit_distributions
+from robustfilt.model._lifting import from_history
+from robustfilt.model._network import ChannelLike
+from robustfilt.model._plant import Plant, has_multiplicative_noise, sensor_at
+from robustfilt.model._time_varying import TimeVaryingPlant, first_plant
+
+MAX_MONOMIALS = 3000
+
+
+class _Sample(NamedTuple):
+    """One sample's equations in the basis (X, U)."""
+
+    basis: Monomials
+    mean: Array
+    """The rows of (X⁺, Y, z), averaged over the losses."""
+    terms: Array
+    """The parts of Y that a loss can remove: three blocks, each with a row for each entry of Y."""
+
+
+class QuadraticFilter(Windowed):
+    """The best estimate that is linear in each sample's readings and in their products.
+
+    It is blind: it knows only how often each channel delivers, and reads NaN as zero. The products
+    help when the noise is skewed or the state's mean is not zero, and otherwise it equals
+    `BlindKalmanFilter`. Each channel must have one age, and independent losses. x[0] is Gaussian,
+    and readings of samples before step 0 are not used.
+
+    Parameters
+    ----------
+    distribution : scipy.stats distribution or list of them, optional
+        The law of each entry of w, with mean 0 and variance 1. The entries are independent.
+        Gaussian by default.
+
+    The other parameters are those of `KalmanFilter`.
+    """
+
+    uses_ages = False
+
+    def __init__(
+        self,
+        plant: Plant | TimeVaryingPlant,
+        channel: ChannelLike = None,
+        *,
+        x0: MatrixLike | None = None,
+        P0: MatrixLike | None = None,
+        distribution: Any = None,
+    ) -> None:
+        noises = first_plant(plant, "QuadraticFilter").n_disturbances
+        laws = unit_distributions(distribution, noises)
+        shapes = np.array(
+            [law.stats(moments="sk") for law in laws] if laws else np.zeros((noises, 2)), float
+        )
+        if not np.isfinite(shapes).all():
+            raise ModelError(
+                "distribution must have a finite fourth moment for a quadratic filter."
+            )
+        self._gaussian = not shapes.any()
+        self._skew, self._kurtosis = shapes[:, 0], shapes[:, 1] + 3
+        super().__init__(plant, channel, x0=x0, P0=P0)
+
+    @property
+    def _gains_depend_on_input(self) -> bool:
+        return True
+
+    def _prepare(self) -> None:
+        network = self._network
+        if not network.independent or any(len(ages) > 1 for ages in network.ages_by_row):
+            raise ModelError(
+                "QuadraticFilter needs each channel to have one age and independent losses, so "
+                "that it knows which sample a reading measures. Use BlindKalmanFilter."
+            )
+        self._lay_out()
+        entries, size = len(self._samples.entries), self._layout.size
+        self._require_few(max(2 * size, 2 * entries))
+        self._check(self._first)
+        self._pairs = tuple(index[:-1] for index in distinct_pairs(entries))
+        self._arrival, self._spread = self._losses()
+        self._constant = self._sample(lambda _: self._first, 0, np.zeros(entries, int), None)
+        if self._stationary:
+            root = self._stationary_root(self._alone(self._first))
+        else:
+            root = from_history(self._first, self._layout, self._start.root)
+        mean, covariance = gaussian_moments(
+            from_history(self._first, self._layout, self._start.mean), root
+        )
+        self._belief = mean, np.ascontiguousarray(root_of(covariance))
+        self._moments = covariance + np.outer(mean, mean)
+
+    @staticmethod
+    def _require_few(variables: int) -> None:
+        if variables * (variables + 1) // 2 > MAX_MONOMIALS:
+            raise TooLargeError(
+                f"the quadratic filter would need over {MAX_MONOMIALS} products of states, noises "
+                "and readings. BlindKalmanFilter is its linear part."
+            )
+
+    def _check(self, plant: Plant) -> None:
+        if has_multiplicative_noise(plant):
+            raise ModelError(
+                "QuadraticFilter does not model multiplicative noise. BlindKalmanFilter does."
+            )
+        self._samples.require_separable(plant, "QuadraticFilter", disjoint=not self._gaussian)
+
+    def _losses(self) -> tuple[Array, Array]:
+        """The mean and covariance of the indicators that multiply the three kinds of term.
+
+        A product of indicators has the mean Π α over its distinct channels, since γ² = γ.
+        """
+        first, second = self._pairs
+        mean, moment = np.ones(3 * len(first)), np.ones((3 * len(first),) * 2)
+        for link in self._network.links:
+            on = np.append(np.isin(self._samples.rows, link.rows), False)
+            involved = np.concatenate([on[first], on[second], on[first] | on[second]])
+            arrives = 1 - link.channel.probabilities[LOST]
+            mean *= np.where(involved, arrives, 1)
+            moment *= np.where(involved[:, None] | involved, arrives, 1)
+        return mean, moment - np.outer(mean, mean)
+
+    def _sample(self, plant_at: Any, sample: int, due: Array, u: Array | None) -> _Sample:
+        samples, size = self._samples, self._layout.size
+        system, noises = self._alone(plant_at(sample)), self._first.n_disturbances
+        draws = sorted({0, *samples.noise_ages.tolist()})  # each has its own copy of w
+        width = size + 1 + noises * len(draws)
+
+        def widened(rows: Array) -> Array:
+            state, noise = system.split(rows)
+            return np.hstack([state, np.pad(noise, ((0, 0), (1, width - size - 1 - noises)))])
+
+        moved, z = widened(system.mean.dynamics), widened(system.mean.target)
+        if u is not None:
+            moved[:, size] = system.Bu @ u
+        always, sent = np.zeros((2, len(samples.entries) + 1, width))
+        always[-1, size] = 1
+        for j, ((age, row), later) in enumerate(
+            zip(samples.entries, samples.noise_ages, strict=True)
+        ):
+            plant = plant_at(int(due[j]) if later else sample)
+            sent[j, : plant.n_states] = sensor_at(plant, age)[row]
+            start = size + 1 + noises * draws.index(later)
+            (sent if self._network.at_sensor[row] else always)[j, start : start + noises] = (
+                plant.Dw[row]
+            )
+        used = np.vstack([moved, z, always, sent]).any(axis=0) | (np.arange(width) <= size)
+        self._require_few(int(used.sum()))
+        moved, z, always, sent = (rows[:, used] for rows in (moved, z, always, sent))
+        shapes = (
+            np.tile(shape, len(draws))[used[size + 1 :]] for shape in (self._skew, self._kurtosis)
+        )
+        basis, (a, b) = Monomials(size, *shapes), self._pairs
+        terms = np.vstack(
+            [basis.product(p[a], q[b]) for p, q in ((sent, always), (always, sent), (sent, sent))]
+        )
+        Y = basis.product(always[a], always[b]) + sum(np.split(self._arrival[:, None] * terms, 3))
+        Z = basis.product(z, always[[-1] * len(z)])
+        return _Sample(basis, np.vstack([basis.all_products(moved), Y, Z]), terms)
+
+    def _model(self, span: Span, moments: Array) -> tuple[Steps, Array, Array]:
+        size, readings = len(moments), len(self._pairs[0])
+        total, early = len(self._constant.mean), min(max(-span.first, 0), span.length)
+        constant = not self._varying and not span.u.any()
+        if not constant:
+            require_room(
+                6.0 * span.length * total**2, "the quadratic filter's model", "Use start()."
+            )
+        linear = [np.eye(total, size) * (np.arange(total) < size)[:, None]] * early
+        noise = [np.zeros((total, total))] * early
+        for k in range(early, span.length):
+            sample = self._constant
+            if not constant:
+                self._check(span.plant_at(span.first + k))
+                sample = self._sample(span.plant_at, span.first + k, span.due[k], span.u[0, k])
+            of_noise = sample.basis.noise_covariance(moments)
+            on_X, on_U = np.split(sample.mean, [size], axis=1)
+            covariance = on_U @ of_noise @ on_U.T
+            before, moments = (
+                moments,
+                on_X[:size] @ moments @ on_X[:size].T + covariance[:size, :size],
+            )
+            tX, tU = np.split(sample.terms, [size], axis=1)
+            lost = self._spread * (tX @ before @ tX.T + tU @ of_noise @ tU.T)
+            rows = slice(size, size + readings)
+            covariance[rows, rows] += lost.reshape(3, readings, 3, readings).sum(axis=(0, 2))
+            linear.append(on_X)
+            noise.append(covariance)
+            require_finite(moments)
+            if constant and settled(before, moments):
+                break
+        whole = np.concatenate([np.array(linear), root_of(np.array(noise))], axis=2)
+        F, Y, Z = np.split(whole, [size, size + readings], axis=1)
+        return make_steps(F, Y[:, None], Z), np.zeros((1, span.length, 0)), moments
+
+    def _expand(
+        self, y: Array, present: Array, due: Array, first: int
+    ) -> tuple[Array, Array, Array]:
+        """A product arrives with the later of its two factors."""
+        a, b = self._pairs
+        y = np.concatenate([y, np.ones((*y.shape[:2], 1))], axis=2)
+        due = np.column_stack([due, np.arange(first, first + len(due))])
+        due = np.maximum(due[:, a], due[:, b])
+        counted = np.broadcast_to((np.arange(len(due)) >= -first)[:, None], due.shape)
+        return y[..., a] * y[..., b], counted[None], due

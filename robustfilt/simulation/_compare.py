@@ -1,0 +1,134 @@
+"""Run several filters on the same trajectories."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustfilt.errors import ModelError
+from robustfilt.model import _checks as check
+from robustfilt.model import _signals as signals
+from robustfilt.model._channel import LOST
+from robustfilt.model._checks import Array, MatrixLike
+from robustfilt.model._network import ChannelLike, bind
+from robustfilt.model._plant import Plant
+from robustfilt.model._time_varying import TimeVaryingPlant, first_plant
+from robustfilt.simulation._comparison import Comparison
+from robustfilt.simulation._contender import Contender
+from robustfilt.simulation._draws import Seed, streams
+from robustfilt.simulation._simulate import simulate
+from robustfilt.simulation._tally import Tally
+from robustfilt.simulation._worst import worst_sinusoid
+
+_NUMBERS_AT_ONCE = 2_000_000
+_SEARCH_RUNS = 12
+
+
+def compare(
+    plant: Plant | TimeVaryingPlant,
+    channel: ChannelLike,
+    filters: Mapping[Any, Any],
+    *,
+    steps: int,
+    runs: int,
+    seed: Seed = None,
+    w: Any = "white",
+    distribution: Any = None,
+    u: MatrixLike | None = None,
+    ages: Any = None,
+    x0: MatrixLike | None = None,
+    P0: MatrixLike | None = None,
+    burn_in: int = 0,
+) -> Comparison:
+    """Run designed filters and estimators on the same noise and the same ages.
+
+    Runs are made a few at a time, so memory does not grow with their number.
+
+    Parameters
+    ----------
+    plant, channel
+        The truth. A filter may have been made for something else.
+    filters : {name: filter}
+        Each is a filter, a `Design`, an estimator, or any object whose ``run(y, ages, u)`` takes a
+        batch and gives ẑ, or something with ``z``.
+    steps, runs : int
+    w : "white", "worst", array_like or callable
+        "worst" gives each filter the sinusoid that it handles worst, at the power of white w. An
+        array is one series for all runs, or one for each. A callable ``w(rng, steps)`` makes one
+        run's series.
+    distribution, u, ages, seed
+        As in `simulate`.
+    x0, P0 : array_like, optional
+        How the plant starts. By default at zero, where a designed filter starts too and its bound
+        applies. Every estimator is given this start in place of its own prior.
+    burn_in : int
+        First steps to leave out of the RMS error and the test of the covariance. Use it with a
+        start other than zero, which a designed filter is not told about.
+    """
+    first = first_plant(plant, "compare")
+    steps, runs = check.whole("steps", steps, 1), check.whole("runs", runs, 1)
+    if (burn_in := check.whole("burn_in", burn_in)) >= steps:
+        raise ModelError(f"burn_in is {burn_in}, which leaves none of the {steps} steps.")
+    if not isinstance(filters, Mapping) or not filters:
+        raise ModelError(
+            'filters must map names to filters, as in {"Kalman": rf.KalmanFilter(...)}.'
+        )
+    w = "white" if w is None else w
+    kind = check.choice("w", w, ("white", "worst")) if isinstance(w, str) else "given"
+    if distribution is not None and kind != "white":
+        raise ModelError("distribution is the law of white w, so it cannot go with another w.")
+    network = bind(channel, first, every_age=True)
+    given: dict[str, Array] = {}
+    if kind == "given" and not callable(w):
+        given["w"] = signals.aligned("w", w, first.n_disturbances, runs, steps)
+    if u is not None:
+        given["u"] = signals.known_input(u, first.n_inputs, runs, steps)
+    if ages is not None:
+        known = [sorted({*link.ages, LOST}) for link in network.links]
+        given["ages"] = signals.age_array(ages, known, runs, steps)
+
+    for_runs, for_w, for_search = streams(seed, 3)
+    tallies = [
+        Tally(Contender.of(name, one, x0, P0), steps, burn_in) for name, one in filters.items()
+    ]
+    sinusoids = {}
+    if kind == "worst":
+        tries = min(runs, _SEARCH_RUNS) if network.n_modes > 1 else 1
+        replayed = given["ages"][:tries] if "ages" in given else None
+        drawn = simulate(
+            plant, channel, steps=steps, runs=tries, seed=for_search, ages=replayed
+        ).ages
+        for name, one in filters.items():
+            sinusoids[name] = worst_sinusoid(
+                plant, channel, Contender.of(name, one, None, None), drawn
+            )
+
+    width = (first.n_states + first.n_outputs + 1) ** 2 + first.n_disturbances
+    at_once = max(_NUMBERS_AT_ONCE // (steps * width), 1)
+    for start in range(0, runs, at_once):
+        batch = min(at_once, runs - start)
+        options: dict[str, Any] = {
+            name: whole[start : start + batch] for name, whole in given.items()
+        }
+        options |= {"steps": steps, "runs": batch, "x0": x0, "P0": P0, "distribution": distribution}
+        options["seed"] = int(for_runs.integers(2**63))
+        if callable(w):
+            series = [
+                signals.aligned("w", w(for_w, steps), first.n_disturbances, 1, steps)
+                for _ in range(batch)
+            ]
+            options["w"] = np.concatenate(series)
+        shared = None if sinusoids else simulate(plant, channel, **options)
+        for tally in tallies:
+            own = {"w": sinusoids[tally.contender.name].signal(steps)} if sinusoids else {}
+            tally.add(shared or simulate(plant, channel, **options | own))
+    scores = {}
+    for tally in tallies:
+        name = tally.contender.name
+        scores[name] = replace(
+            tally.score(), frequency=sinusoids[name].frequency if sinusoids else None
+        )
+    return Comparison(scores, steps=steps, runs=runs, disturbance=kind, dt=first.dt)

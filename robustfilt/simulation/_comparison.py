@@ -1,0 +1,136 @@
+"""What `compare` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from robustfilt.model._checks import Array
+from robustfilt.model._filter import Guarantee
+from robustfilt.simulation import _tables as tables
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DISTURBANCES = {
+    "white": "white w",
+    "worst": "each filter's worst sinusoid",
+    "given": "the given w",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    rmse: float
+    standard_error: float
+    energy_ratio: float | None
+    guarantee: Guarantee | None
+    covariance_ratio: float | None
+    covariance_error: float | None
+    seconds_per_step: float
+    uses_current_reading: bool | None
+    uses_ages: bool | None
+    rmse_by_step: Array
+    frequency: float | None = None
+
+    @property
+    def gamma(self) -> float | None:
+        proved = self.guarantee
+        return proved.bound if proved is not None and proved.measure == "hinf" else None
+
+    @property
+    def honest(self) -> bool | None:
+        if self.covariance_ratio is None or self.covariance_error is None:
+            return None
+        return abs(self.covariance_ratio - 1) <= max(4 * self.covariance_error, 0.02)
+
+
+class Comparison:
+    """Each attribute below maps a filter's name to its value, or to None where it has none.
+
+    Attributes
+    ----------
+    rmse, standard_error
+        The RMS of ‖z − ẑ‖ over runs and steps, and its standard error (``inf`` for one run).
+    energy_ratio, gamma
+        ``√(Σ‖z − ẑ‖² / Σ‖w‖²)``, and the certified H∞ bound on it. The bound is for the plant and
+        channel of the design, from a zero state.
+    covariance_ratio, honest
+        The mean squared error over the one that the filter expects, and whether that is 1 to
+        within four standard errors or 2%.
+    seconds_per_step
+    uses_current_reading, uses_ages
+        What the filter was allowed to know. One without y[k] is a predictor.
+    rmse_by_step
+    frequency
+        Of the worst sinusoid, in radians per step.
+    """
+
+    def __init__(
+        self,
+        scores: Mapping[Any, Score],
+        *,
+        steps: int,
+        runs: int,
+        disturbance: str,
+        dt: float | None,
+    ) -> None:
+        def column(field: str) -> dict[Any, Any]:
+            return {name: getattr(score, field) for name, score in scores.items()}
+
+        self._scores, self._disturbance = dict(scores), disturbance
+        self.steps, self.runs, self.dt = steps, runs, dt
+        self.rmse, self.standard_error = column("rmse"), column("standard_error")
+        self.energy_ratio, self.gamma = column("energy_ratio"), column("gamma")
+        self.covariance_ratio, self.honest = column("covariance_ratio"), column("honest")
+        self.uses_current_reading = column("uses_current_reading")
+        self.uses_ages, self.seconds_per_step = column("uses_ages"), column("seconds_per_step")
+        self.rmse_by_step, self.frequency = column("rmse_by_step"), column("frequency")
+
+    @property
+    def title(self) -> str:
+        return f"{self.runs} runs of {self.steps} steps, with {_DISTURBANCES[self._disturbance]}"
+
+    def _rows(self) -> list[list[str]]:
+        def shown(value: float | None, digits: int) -> str:
+            return "-" if value is None else f"{value:#.{digits}g}"
+
+        known = {True: "yes", False: "no", None: "?"}
+        rows = [
+            [
+                "filter",
+                "RMS error",
+                "+/-",
+                "energy ratio",
+                "gamma",
+                "error/claimed",
+                "us/step",
+                "y[k]",
+                "ages",
+            ]
+        ]
+        rows[0] += ["rad/step"] * (self._disturbance == "worst")
+        for name, s in self._scores.items():
+            verdict = {True: " honest", False: " wrong", None: ""}[s.honest]
+            row = [str(name), shown(s.rmse, 4), f"{s.standard_error:.2g}", shown(s.energy_ratio, 4)]
+            row += [shown(s.gamma, 4), shown(s.covariance_ratio, 3) + verdict]
+            row += [
+                f"{1e6 * s.seconds_per_step:.2f}",
+                known[s.uses_current_reading],
+                known[s.uses_ages],
+            ]
+            rows.append(row + ([] if s.frequency is None else [f"{s.frequency:.3f}"]))
+        return rows
+
+    def __repr__(self) -> str:
+        return f"{self.title}\n{tables.as_text(self._rows())}"
+
+    def _repr_html_(self) -> str:
+        return tables.as_html(self._rows(), self.title)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw each filter's RMS error as a bar, or against the worst sinusoid its energy ratio."""
+        from robustfilt.plotting import plot_comparison
+
+        return plot_comparison(self, ax=ax)

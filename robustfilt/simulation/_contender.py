@@ -1,0 +1,57 @@
+"""One filter in a comparison: how to run it, and what to tell about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robustfilt.errors import ModelError
+from robustfilt.model._checks import Array
+from robustfilt.model._time_varying import first_plant
+from robustfilt.simulation._simulate import Trajectory
+
+
+@dataclass(frozen=True)
+class Contender:
+    name: Any
+    runner: Any
+
+    @classmethod
+    def of(cls, name: Any, given: Any, x0: Any, P0: Any) -> Contender:
+        """A design stands for its filter, and an estimator is told how the plant starts."""
+        runner: Any = given if hasattr(given, "run") else getattr(given, "filter", None)
+        if not hasattr(runner, "run") or isinstance(runner, type):
+            raise ModelError(
+                f"filters[{name!r}] is a {type(given).__name__}, but it must be a filter, a "
+                "design, an estimator, or any object with run(y, ages, u)."
+            )
+        if not hasattr(runner, "with_prior"):
+            return cls(name, runner)
+        with _named(name):
+            n = first_plant(runner.plant, "compare").n_states
+            return cls(name, runner.with_prior(x0, np.zeros((n, n)) if P0 is None else P0))
+
+    def errors(self, run: Trajectory) -> tuple[Array, Array | None]:
+        """z − ẑ, and the variance that the filter claims for it, if it makes such a claim."""
+        u = run.u if getattr(self.runner, "n_inputs", 1) else None
+        with _named(self.name):
+            estimate = self.runner.run(run.y, run.ages, u)
+        z = np.asarray(getattr(estimate, "z", estimate))
+        if z.shape != run.z.shape:
+            raise ModelError(
+                f"filters[{self.name!r}] gives estimates of shape {z.shape}, but the plant's z has "
+                f"shape {run.z.shape}."
+            )
+        return run.z - z, getattr(estimate, "z_variance", None)
+
+
+@contextmanager
+def _named(name: Any) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"filters[{name!r}]: {error}") from None
