@@ -32,9 +32,10 @@ def main() -> None:
             row[name] = 1e6 * seconds / options.steps
             found.append(estimate.x)
         rows.append(row)
+        difference = np.abs(found[0] - found[1]).max()
         print(
             f"{delay:>5}{row['reorganized']:>21.2f}{row['augmented']:>19.2f}"
-            f"{row['augmented'] / row['reorganized']:>7.1f}{np.abs(found[0] - found[1]).max():>12.1e}"
+            f"{row['augmented'] / row['reorganized']:>7.1f}{difference:>12.1e}"
         )
     faster = [row["delay"] for row in rows if row["reorganized"] < row["augmented"]]
     print(f"The reorganized filter is first the faster at a delay of {min(faster, default=None)}.")

@@ -60,7 +60,8 @@ def by_filterpy(y: np.ndarray) -> np.ndarray:
 def first_call_seconds(cache: str) -> float:
     code = (
         "import time, robustfilt as rf; start = time.perf_counter(); "
-        "rf.KalmanFilter(rf.Plant(0.5, Bw=1, C=1, Dw=1)).run([1.0]); print(time.perf_counter() - start)"
+        "rf.KalmanFilter(rf.Plant(0.5, Bw=1, C=1, Dw=1)).run([1.0]); "
+        "print(time.perf_counter() - start)"
     )
     environment = os.environ | {"NUMBA_CACHE_DIR": cache}
     return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
@@ -68,7 +69,7 @@ def first_call_seconds(cache: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=200_000, help="of the one long series")
+    parser.add_argument("--steps", type=int, default=500_000, help="of the one long series")
     steps = parser.parse_args().steps
     with tempfile.TemporaryDirectory() as cache:
         print(f"First call: {first_call_seconds(cache):.1f} s to compile", end=", ")
@@ -82,7 +83,7 @@ def main() -> None:
         ("statsmodels", by_statsmodels, series),
         ("FilterPy", by_filterpy, series),
     ]:
-        expected, slow = timed(partial(other, y), 3)
+        expected, slow = timed(partial(other, y), 2)
         (x, lean), (_, full) = (timed(partial(ours, y, keep), 5) for keep in (False, True))
         micro = 2e6 / y.size
         print(

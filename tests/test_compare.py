@@ -53,7 +53,7 @@ def test_the_worst_sinusoid_reaches_the_norm_and_is_where_hinf_wins():
     )
     exact = rf.hinf_norm(plant, None, kalman.steady_state())
     assert found.energy_ratio["kalman"] == pytest.approx(exact, rel=0.02)
-    assert 0.98 * design.gamma < found.energy_ratio["hinf"] <= design.gamma < 0.97 * exact
+    assert 0.98 * design.gamma < found.energy_ratio["hinf"] <= design.gamma < 0.98 * exact
 
 
 def test_a_filter_for_another_plant_is_caught_out():

@@ -23,6 +23,8 @@ class Steps(NamedTuple):
     """(time, slot, row, v): each row of y is read through one of its slots."""
     Z: Array
     Q: Array
+    floor: Array
+    """A diagonal that the process noise Q is no less than."""
     own: Array
     """The size of the noise in each reading."""
     plain: bool
@@ -60,6 +62,32 @@ class Outputs(NamedTuple):
     S: Array
 
 
+class Work(NamedTuple):
+    """Scratch space. The first five hold a stretch of steps, between the two passes."""
+
+    gains: Array
+    variances: Array
+    logs: Array
+    widths: Array
+    """How many entries of v each step's gains act on."""
+    stored: Array
+    """The covariance before and after the readings, if covariances are wanted."""
+    P: Array
+    AP: Array
+    root: Array
+    moved: Array
+    sizes: Array
+    phi: Array
+
+
+def make_work(model: Steps, steps: int, covariances: bool) -> Work:
+    (_, n, width), rows = model.F.shape, model.Y.shape[2]
+    stretch = np.empty((steps, rows, width)), np.empty((steps, rows)), np.empty(steps)
+    stored = np.empty((steps * covariances, 2, n, n))
+    scratch = map(np.zeros, [(n, n), (n, n), (width, width), (n, width), width, width])
+    return Work(*stretch, np.empty(steps, np.int64), stored, *scratch)
+
+
 def packed(array: Any, dtype: Any = float) -> Array:
     """Writable and contiguous, since Numba compiles again for any other kind of array."""
     return np.asarray(np.require(array, dtype, ["C", "W"]))
@@ -95,7 +123,11 @@ def make_steps(F: Array, Y: Array, Z: Array) -> Steps:
         own = np.where(own > 0, own, np.linalg.norm(reach @ F[..., n:], axis=-1))
         reach = reach @ F[..., :n]
     Q = F[..., n:] @ F[..., n:].swapaxes(1, 2)
-    return Steps(F, Y, Z, packed(Q), packed(own.reshape(Y.shape[:3])), plain)
+    floor = np.einsum("kii->ki", Q) * plain
+    if plain:
+        sizes = np.sqrt(np.where(floor > 0, floor, 1))[..., None]
+        floor = floor * np.maximum(np.linalg.eigvalsh(Q / sizes / sizes.swapaxes(1, 2))[:, :1], 0)
+    return Steps(F, Y, Z, packed(Q), packed(floor), packed(own.reshape(Y.shape[:3])), plain)
 
 
 def padded(stack: Array, steps: int, width: int) -> Array:

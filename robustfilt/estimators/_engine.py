@@ -2,16 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from robustfilt.errors import ModelError
-from robustfilt.estimators._arrays import Belief, Data, Outputs, Steps, packed, require_room
+from robustfilt.estimators._arrays import (
+    Belief,
+    Data,
+    Outputs,
+    Steps,
+    make_work,
+    packed,
+    require_room,
+)
 from robustfilt.model._checks import Array
 from robustfilt.model._estimate import Estimate
 
 NOT_REORGANIZED = -1
+_STRETCH = 50_000  # numbers that may wait between the two passes, so that they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -29,6 +39,13 @@ def grouped(slots: Array) -> Array:
     """One pattern of readings if every run has the same, so that they share their gains."""
     alike = len(slots) == 1 or ((slots[-1] == slots[0]).all() and (slots == slots[0]).all())
     return packed(slots[:1] if alike else slots, np.int16)
+
+
+def _one_block(shapes: list[tuple[int, ...]]) -> list[Array]:
+    """Arrays cut from one allocation. A large one gets huge pages, which are cheaper to touch."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes])
+    parts = np.split(np.empty(ends[-1]), ends[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def run_kernel(
@@ -52,18 +69,17 @@ def run_kernel(
         f"the estimates of {runs} runs of {steps} steps",
         "Pass covariances=False, or filter fewer at a time.",
     )
-    x, x_predicted = np.empty((runs, steps, n)), np.empty((runs, steps, n))
+    own = targets * (not z_is_x)
+    shapes = [(runs, steps, width) for width in (n, own, n, own, p)]
     out = Outputs(
-        x=x,
-        z=np.empty((runs, steps, targets * (not z_is_x))),
-        x_predicted=x_predicted,
-        z_predicted=np.empty((runs, steps, targets * (not z_is_x))),
-        innovation=np.full((runs, steps, p), np.nan),
-        P=np.empty((kept, steps, n, n)),
-        z_variance=np.empty((kept, steps, targets * (not z_is_x))),
-        S=np.zeros((kept, steps, p, p)),
+        *_one_block([*shapes, (kept, steps, n, n), (kept, steps, own), (kept, steps, p, p)])
     )
-    filter_batch(model, data, belief, out, first, window)
+    out.innovation.fill(np.nan)
+    out.S.fill(np.nan if window < 0 else 0)
+    x, x_predicted = out.x, out.x_predicted
+    stretch = int(np.clip(_STRETCH // model.F[0].size, 1, min(steps, 128)))
+    work = make_work(model, stretch if window < 0 else window + 1, wanted.covariances)
+    filter_batch(model, data, belief, out, work, first, window)
     end = steps % belief.mean.shape[1]
     if not (
         np.isfinite(belief.mean[:, end]).all() and np.isfinite(belief.covariance[:, end]).all()
@@ -80,8 +96,6 @@ def run_kernel(
         "innovation": out.innovation,
     }
     if wanted.covariances:
-        missing = np.isnan(out.innovation[:groups])
-        out.S[missing] = out.S.swapaxes(2, 3)[missing] = np.nan
         shared = {
             "P": out.P,
             "z_variance": np.einsum("rkii->rki", out.P) if z_is_x else out.z_variance,

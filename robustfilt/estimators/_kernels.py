@@ -16,25 +16,32 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from robustfilt.estimators._arrays import Belief, Data, Outputs, Steps
+from robustfilt.estimators._arrays import Belief, Data, Outputs, Steps, Work
 from robustfilt.model._checks import Array
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_CHUNK = 128
 _SAFE = 1e-5  # the covariance form may lose five digits in a step, and no more
 _TINY = 1e-140  # squares below this would be denormal, which is slow
-_LOG_2PI = float(np.log(2 * np.pi))
+
+
+_index: Any = np.uint64  # an unsigned index skips the test for counting from the end
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _compiled(function: _F) -> _F:
-    options = {"error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
     try:
-        return cast(_F, numba.njit(cache=True, **options)(function))
+        return cast(_F, numba.njit(cache=True, nogil=True, **_OPTIONS)(function))
     except RuntimeError:  # no folder for the cache can be written
-        return cast(_F, numba.njit(**options)(function))
+        return cast(_F, numba.njit(nogil=True, **_OPTIONS)(function))
 
 
-@_compiled
+def _inner(function: _F) -> _F:
+    """A kernel that only other kernels call. It allocates nothing, so it counts no references."""
+    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_F, numba.njit(**_OPTIONS, **bare)(function))
+
+
+@_inner
 def _observe(root: Array, h: Array, own: float, sizes: Array, phi: Array, gain: Array) -> float:
     """Potter's square-root update for the reading h·v. Rows of `root` past len(h) ride along.
 
@@ -70,7 +77,7 @@ def _observe(root: Array, h: Array, own: float, sizes: Array, phi: Array, gain: 
     return float(variance if total > 1e-8 * own * own else -variance)
 
 
-@_compiled
+@_inner
 def _triangularise(rows: Array, n: int) -> None:
     """Reflect the columns so that the first n rows become lower triangular."""
     width = rows.shape[1]
@@ -97,7 +104,7 @@ def _triangularise(rows: Array, n: int) -> None:
                 rows[a, c] = 0.0
 
 
-@_compiled
+@_inner
 def _product(left: Array, right: Array, out: Array) -> None:
     """out = left @ right on the leading rows, skipping the zeros of a lifted model."""
     for a in range(len(left)):
@@ -109,7 +116,7 @@ def _product(left: Array, right: Array, out: Array) -> None:
                     out[a, c] += left[a, b] * right[b, c]
 
 
-@_compiled
+@_inner
 def _joint_root(covariance: Array, is_root: bool, root: Array, sizes: Array) -> None:
     """A root for v = (s, noise) and its row norms, by Cholesky unless s has a root already."""
     n, width = len(covariance), len(sizes)
@@ -129,7 +136,7 @@ def _joint_root(covariance: Array, is_root: bool, root: Array, sizes: Array) -> 
         sizes[a] = np.sqrt(total)
 
 
-@_compiled
+@_inner
 def _form(left: Array, middle: Array, right: Array, is_root: bool) -> float:
     """The covariance of left·v and right·v, where `middle` describes the leading entries of v
     and the others are white."""
@@ -146,11 +153,12 @@ def _form(left: Array, middle: Array, right: Array, is_root: bool) -> float:
     return total
 
 
-@_compiled
-def _keep_covariances(
+@_inner
+def _keep_root(
     model: Steps, data: Data, out: Outputs, g: int, k: int, now: int,
-    before: Array, was_root: bool, after: Array, is_root: bool,
+    before: Array, was_root: bool, after: Array,
 ) -> None:  # fmt: skip
+    """Store one step's covariances, given a root of v's after its readings."""
     t, at = min(k, len(model.F) - 1), k if now < 0 else now
     for a in range(out.S.shape[2]):
         if data.slots[g, k, a] >= 0 and (now < 0 or data.due[k, a] == now):
@@ -162,114 +170,187 @@ def _keep_covariances(
     if k == at:
         for a in range(out.P.shape[2]):
             for b in range(a + 1):
-                value = 0.0 if is_root else after[a, b]
-                for c in range(after.shape[1] if is_root else 0):
+                value = 0.0
+                for c in range(after.shape[1]):
                     value += after[a, c] * after[b, c]
                 out.P[g, k, a, b] = out.P[g, k, b, a] = value
         for a in range(out.z_variance.shape[2]):
-            out.z_variance[g, k, a] = _form(model.Z[t, a], after, model.Z[t, a], is_root)
+            out.z_variance[g, k, a] = _form(model.Z[t, a], after, model.Z[t, a], k >= 0)
 
 
-@_compiled
-def _covariances(
-    model: Steps, data: Data, belief: Belief, out: Outputs, g: int, first: int, stop: int, now: int,
-    gains: Array, variances: Array, widths: Array, work: tuple[Array, ...],
-) -> None:  # fmt: skip
-    """The gains of steps first to stop − 1, from the readings that have arrived by `now`."""
-    F, Y, Q, own, slots, due = model.F, model.Y, model.Q, model.own, data.slots[g], data.due
-    ring, health = belief.covariance[g], belief.health[g]
-    P, AP, root, moved, sizes, phi = work
-    n, width, rows, last = F.shape[1], F.shape[2], Y.shape[2], len(F) - 1
-    i = first % len(ring)
-    for k in range(first, stop):
-        t, c, after = min(k, last), k - first, i + 1 if i + 1 < len(ring) else 0
-        if health[i] > 0:
-            # The plain covariance form is several times cheaper. It stands only if P stays far
-            # from singular and no reading cancels too much of it; otherwise the step is redone.
-            kept = health[i]
-            for a in range(n):
-                for b in range(n):
-                    P[a, b] = ring[i, a, b]
-            for j in range(rows):
-                slot = slots[k, j]
-                variances[c, j] = 0.0
-                if slot < 0 or (now >= 0 and due[k, j] > now):
-                    continue
-                noise = variance = own[t, slot, j] ** 2
-                for a in range(n):
-                    along = 0.0
-                    for b in range(n):
-                        along += P[a, b] * Y[t, slot, j, b]
-                    phi[a] = along
-                    variance += along * Y[t, slot, j, a]
-                inverse = 1 / variance
-                variances[c, j], kept = variance, kept * noise * inverse
-                for a in range(n):
-                    gains[c, j, a] = phi[a] * inverse
-                    for b in range(n):
-                        P[a, b] -= phi[a] * phi[b] * inverse
-            for a in range(n):
-                for b in range(n):
-                    along = 0.0
-                    for e in range(n):
-                        along += F[t, a, e] * P[b, e]
-                    AP[a, b] = along
-            for a in range(n):
-                for b in range(a + 1):
-                    along = Q[t, a, b]
-                    for e in range(n):
-                        along += AP[a, e] * F[t, b, e]
-                    ring[after, a, b] = ring[after, b, a] = moved[a, b] = along
-            least = 1.0  # the least share of a variance that the earlier entries leave unexplained
-            for a in range(n):
-                pivot = moved[a, a]
-                share = pivot / ring[after, a, a]
-                least = min(least, share) if pivot > _TINY else 0.0
-                for b in range(a + 1, n):
-                    factor = moved[b, a] / pivot
-                    for e in range(a + 1, b + 1):
-                        moved[b, e] -= factor * moved[e, a]
-            if kept > _SAFE and least > _SAFE:
-                if out.P.size:
-                    _keep_covariances(model, data, out, g, k, now, ring[i], False, P, False)
-                health[after], widths[c], i = least, n, after
-                continue
+@_inner
+def _health(P: Array, work: Array) -> float:
+    """How far P is from singular: the least share of a variance that those before it leave."""
+    n = len(P)
+    least = 1.0
+    for a in range(n):
+        for b in range(a + 1):
+            left = P[a, b]
+            for e in range(b):
+                left -= work[a, e] * work[e, b]
+            work[b, a], work[a, b] = left, left / work[b, b] if b < a else left
+        if not left > _TINY:
+            return 0.0
+        least = min(least, left / P[a, a])
+    return least
 
-        _joint_root(ring[i], health[i] <= 0, root, sizes)
-        kept = 1.0
-        for j in range(rows):
-            slot = slots[k, j]
-            variances[c, j] = 0.0
-            if slot >= 0 and (now < 0 or due[k, j] <= now):
-                variance = _observe(root, Y[t, slot, j], own[t, slot, j], sizes, phi, gains[c, j])
-                variances[c, j] = variance
-                kept *= own[t, slot, j] ** 2 / variance if variance > 0 else 0.0
-        if out.P.size:
-            _keep_covariances(model, data, out, g, k, now, ring[i], health[i] <= 0, root, True)
-        _product(F[t], root, moved)
-        _triangularise(moved, n)
-        least = 1.0 if model.plain else 0.0
-        for a in range(n if model.plain else 0):
-            total = 0.0
-            for b in range(a + 1):
-                total += moved[a, b] ** 2
-            least = min(least, moved[a, a] ** 2 / total) if total > _TINY else 0.0
-        health[after] = least if least * kept > 10 * _SAFE else 0.0
+
+@_inner
+def _plain_steps(
+    model: Steps, data: Data, belief: Belief, work: Work, g: int, first: int, start: int,
+    stop: int, now: int,
+) -> Any:  # fmt: skip
+    """Steps in the covariance form, which is several times cheaper than the square-root form.
+
+    A step stands only if P stays far from singular and no reading cancels too much of it. The
+    result is the first step that was not taken.
+    """
+    slots, due, ring, health = data.slots[g], data.due, belief.covariance[g], belief.health[g]
+    F, Y, Q, own, floor = model.F, model.Y, model.Q, model.own, model.floor
+    P, AP, phi, gains, variances = work.P, work.AP, work.phi, work.gains, work.variances
+    stored, widths = work.stored, work.widths
+    n, rows, i = _index(F.shape[1]), _index(Y.shape[2]), _index(start % len(ring))
+    for k in range(_index(start), _index(stop)):
+        kept, t, c = health[i], min(k, _index(len(F) - 1)), k - _index(first)
+        after = i + _index(1) if i + _index(1) < len(ring) else _index(0)
+        if kept <= 0:
+            return np.int64(k)
         for a in range(n):
             for b in range(n):
-                along = 0.0 if health[after] > 0 else moved[a, b]
-                for e in range(min(a, b) + 1 if health[after] > 0 else 0):
-                    along += moved[a, e] * moved[b, e]
-                ring[after, a, b] = along
-        widths[c], i = width, after
+                P[a, b] = ring[i, a, b]
+        for j in range(rows):
+            variances[c, j] = 0.0
+            if slots[k, j] < 0 or (now >= 0 and due[k, j] > now):
+                continue
+            slot = _index(slots[k, j])
+            noise = variance = own[t, slot, j] ** 2
+            for a in range(n):
+                along = 0.0
+                for b in range(n):
+                    along += P[a, b] * Y[t, slot, j, b]
+                phi[a] = along
+                variance += along * Y[t, slot, j, a]
+            inverse = 1 / variance
+            variances[c, j], kept = variance, kept * noise * inverse
+            for a in range(n):
+                gains[c, j, a] = gain = phi[a] * inverse
+                for b in range(n):
+                    P[a, b] -= gain * phi[b]
+        for a in range(n):
+            for b in range(n):
+                along = 0.0
+                for e in range(n):
+                    along += F[t, a, e] * P[b, e]
+                AP[a, b] = along
+        least = 1.0  # of the shares that the process noise alone has in each variance
+        for a in range(n):
+            for b in range(a + _index(1)):
+                along = Q[t, a, b]
+                for e in range(n):
+                    along += AP[a, e] * F[t, b, e]
+                ring[after, a, b] = ring[after, b, a] = along
+            least = min(least, floor[t, a] / max(along, _TINY))
+        if least < 1e-3:
+            least = _health(ring[after], AP)
+        if not (kept > _SAFE and least > _SAFE):
+            return np.int64(k)
+        for a in range(n if len(stored) else _index(0)):
+            for b in range(n):
+                stored[c, 0, a, b], stored[c, 1, a, b] = ring[i, a, b], P[a, b]
+        health[after], widths[c], i = least, n, after
+    return stop
 
 
-@_compiled
-def _means(
-    model: Steps, data: Data, belief: Belief, out: Outputs, g: int, r: int, first: int, stop: int,
-    now: int, gains: Array, variances: Array, logs: Array, widths: Array, v: Array,
+@_inner
+def _keep_plain(
+    model: Steps, data: Data, out: Outputs, work: Work, g: int, first: int, start: int, stop: int,
+    now: int,
 ) -> None:  # fmt: skip
-    """Apply the gains of `_covariances` to run r."""
+    """Store the covariances of steps in which no two readings share noise."""
+    Y, Z, stored, slots, due = model.Y, model.Z, work.stored, data.slots[g], data.due
+    S, P, z_variance, n, phi = out.S[g], out.P[g], out.z_variance[g], model.F.shape[1], work.phi
+    for k in range(start, stop):
+        t, c, at = min(k, len(Y) - 1), k - first, k if now < 0 else now
+        for a in range(S.shape[1]):
+            if slots[k, a] >= 0 and (now < 0 or due[k, a] == now):
+                for e in range(n):
+                    along = 0.0
+                    for b in range(n):
+                        along += stored[c, 0, e, b] * Y[t, slots[k, a], a, b]
+                    phi[e] = along
+                for b in range(a + 1):
+                    if slots[k, b] >= 0 and (now < 0 or due[k, b] == now):
+                        along = model.own[t, slots[k, a], a] ** 2 * (a == b)
+                        for e in range(n):
+                            along += phi[e] * Y[t, slots[k, b], b, e]
+                        S[at, a, b] = S[at, b, a] = along
+        if k == at:
+            for a in range(P.shape[1]):
+                for b in range(a + 1):
+                    P[k, a, b] = P[k, b, a] = stored[c, 1, a, b]
+            for a in range(z_variance.shape[1]):
+                z_variance[k, a] = _form(Z[t, a], stored[c, 1], Z[t, a], k < 0)
+
+
+@_inner
+def _root_step(
+    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, g: int, first: int,
+    k: int, now: int,
+) -> None:  # fmt: skip
+    """One step in the square-root form. It hands back to the covariance form once that is safe."""
+    ring, health, root, moved = belief.covariance[g], belief.health[g], work.root, work.moved
+    n, t, c = model.F.shape[1], min(k, len(model.F) - 1), k - first
+    i, after, kept = k % len(ring), (k + 1) % len(ring), 1.0
+    _joint_root(ring[i], health[i] <= 0, root, work.sizes)
+    for j in range(model.Y.shape[2]):
+        slot = data.slots[g, k, j]
+        work.variances[c, j] = 0.0
+        if slot >= 0 and (now < 0 or data.due[k, j] <= now):
+            own, gain = model.own[t, slot, j], work.gains[c, j]
+            variance = _observe(root, model.Y[t, slot, j], own, work.sizes, work.phi, gain)
+            work.variances[c, j] = variance
+            kept *= own**2 / variance if variance > 0 else 0.0
+    if out.P.size:
+        _keep_root(model, data, out, g, k, now, ring[i], health[i] <= 0, root)
+    _product(model.F[t], root, moved)
+    _triangularise(moved, n)
+    least = 1.0 if model.plain else 0.0
+    for a in range(n if model.plain else 0):
+        total = 0.0
+        for b in range(a + 1):
+            total += moved[a, b] ** 2
+        least = min(least, moved[a, a] ** 2 / total) if total > _TINY else 0.0
+    health[after], work.widths[c] = least if least * kept > 10 * _SAFE else 0.0, len(root)
+    for a in range(n):
+        for b in range(n):
+            along = 0.0 if health[after] > 0 else moved[a, b]
+            for e in range(min(a, b) + 1 if health[after] > 0 else 0):
+                along += moved[a, e] * moved[b, e]
+            ring[after, a, b] = along
+
+
+@_inner
+def _log_variances(work: Work, steps: int, each: bool) -> None:
+    """Σ log(2π·variance) for each step, or all of it at the last if only the total is needed."""
+    total, product = 0.0, 1.0
+    for c in range(steps):
+        for variance in work.variances[c]:
+            if variance > 0:
+                if not 1e-20 < product < 1e20:
+                    total, product = total + np.log(product), 1.0
+                product *= 2 * np.pi * variance
+        work.logs[c] = 0.0
+        if each or c == steps - 1:
+            work.logs[c], total, product = total + np.log(product), 0.0, 1.0
+
+
+@_inner
+def _means(
+    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, g: int, r: int, first: int,
+    stop: int, now: int,
+) -> None:  # fmt: skip
+    """Apply the gains of steps first to stop − 1 to run r."""
+    gains, variances, logs, widths, v = work.gains, work.variances, work.logs, work.widths, work.phi
     F, Y, Z, slots, due, y = model.F, model.Y, model.Z, data.slots[g], data.due, data.y[r]
     drive, ring, loglik = data.drive[min(r, len(data.drive) - 1)], belief.mean[r], belief.loglik[r]
     x, z, x_before, z_before = out.x[r], out.z[r], out.x_predicted[r], out.z_predicted[r]
@@ -331,56 +412,31 @@ def _means(
 
 @_compiled
 def filter_batch(
-    model: Steps, data: Data, belief: Belief, out: Outputs, first: int, window: int
+    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, first: int, window: int
 ) -> None:
     """Filter from step `first` to the end. A `window` of −1 means that nothing is reorganized."""
-    n, width, rows = model.F.shape[1], model.F.shape[2], model.Y.shape[2]
-    groups, steps, span = len(data.slots), data.slots.shape[1], _CHUNK if window < 0 else window + 1
-    gains, variances = np.zeros((span, rows, width)), np.zeros((span, rows))
-    logs, widths, v = np.zeros(span), np.zeros(span, np.int64), np.zeros(width)
-    work = (
-        np.zeros((n, n)), np.zeros((n, n)), np.zeros((width, width)), np.zeros((n, width)),
-        np.zeros(width), np.zeros(width),
-    )  # fmt: skip
+    groups, steps, rows = data.slots.shape
     for g in range(groups):
         k = first
         while k < steps:
-            start, stop, now = k, min(k + _CHUNK, steps), -1
+            start, stop, now = k, min(k + len(work.logs), steps), window
             if window >= 0:
                 stop, now = k + 1, k
                 for sample in range(k - 1, max(k - window, 0) - 1, -1):
                     for j in range(rows):
                         if data.due[sample, j] == k and data.slots[g, sample, j] >= 0:
                             start = sample
-            _covariances(
-                model, data, belief, out, g, start, stop, now, gains, variances, widths, work
-            )
-            for c in range(stop - start):
-                logs[c], product = 0.0, 1.0
-                for j in range(rows):
-                    if variances[c, j] > 0:
-                        if not 1e-20 < product < 1e20:
-                            logs[c], product = logs[c] + np.log(product), 1.0
-                        logs[c], product = logs[c] + _LOG_2PI, product * variances[c, j]
-                logs[c] += np.log(product)
+            k = start
+            while k < stop:
+                reached = _plain_steps(model, data, belief, work, g, start, k, stop, now)
+                if out.P.size:
+                    _keep_plain(model, data, out, work, g, start, k, reached, now)
+                if reached < stop:
+                    _root_step(model, data, belief, out, work, g, start, reached, now)
+                k = min(reached + 1, stop)
+            _log_variances(work, stop - start, window >= 0)
             for r in range(g, len(data.y) if groups == 1 else g + 1):
-                _means(
-                    model,
-                    data,
-                    belief,
-                    out,
-                    g,
-                    r,
-                    start,
-                    stop,
-                    now,
-                    gains,
-                    variances,
-                    logs,
-                    widths,
-                    v,
-                )
-            k = stop
+                _means(model, data, belief, out, work, g, r, start, stop, now)
 
 
 @_compiled

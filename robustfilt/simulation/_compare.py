@@ -123,7 +123,9 @@ def compare(
             options["w"] = np.concatenate(series)
         shared = None if sinusoids else simulate(plant, channel, **options)
         for tally in tallies:
-            own = {"w": sinusoids[tally.contender.name].signal(steps)} if sinusoids else {}
+            own: dict[str, Any] = (
+                {"w": sinusoids[tally.contender.name].signal(steps)} if sinusoids else {}
+            )
             tally.add(shared or simulate(plant, channel, **options | own))
     scores = {}
     for tally in tallies:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -43,7 +44,9 @@ class Score:
     def honest(self) -> bool | None:
         if self.covariance_ratio is None or self.covariance_error is None:
             return None
-        return abs(self.covariance_ratio - 1) <= max(4 * self.covariance_error, 0.02)
+        # A filter that blows up in a few runs has a huge standard error, which must not excuse it.
+        error = self.covariance_error / max(self.covariance_ratio, 1)
+        return abs(self.covariance_ratio - 1) <= max(4 * error, 0.02) if error < math.inf else None
 
 
 class Comparison:

@@ -45,7 +45,9 @@ class Tally:
         if self.runs < 2 or not np.isfinite(self.products).all():
             return np.inf
         scatter = self.products - np.outer(self.sums, self.sums) / self.runs
-        return float(np.sqrt(max(scatter @ weights @ weights, 0) / (self.runs * (self.runs - 1))))
+        return float(
+            np.sqrt(max(float(scatter @ weights @ weights), 0.0) / (self.runs * (self.runs - 1)))
+        )
 
     def score(self) -> Score:
         runner, (error, claim) = self.contender.runner, (self.sums / self.runs).tolist()
