@@ -69,7 +69,7 @@ def first_call_seconds(cache: str) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=500_000, help="of the one long series")
+    parser.add_argument("--steps", type=int, default=300_000, help="of the one long series")
     steps = parser.parse_args().steps
     with tempfile.TemporaryDirectory() as cache:
         print(f"First call: {first_call_seconds(cache):.1f} s to compile", end=", ")
@@ -83,8 +83,14 @@ def main() -> None:
         ("statsmodels", by_statsmodels, series),
         ("FilterPy", by_filterpy, series),
     ]:
-        expected, slow = timed(partial(other, y), 2)
-        (x, lean), (_, full) = (timed(partial(ours, y, keep), 5) for keep in (False, True))
+        rounds = []
+        for _ in range(3):  # taking turns, so that a slow spell of the machine hits both sides
+            (expected, slow), (x, lean) = (
+                timed(partial(other, y)),
+                timed(partial(ours, y, False), 3),
+            )
+            rounds.append((slow, lean, timed(partial(ours, y, True), 3)[1]))
+        slow, lean, full = np.min(rounds, axis=0)
         micro = 2e6 / y.size
         print(
             f"{name:<12}{slow * micro:>12.3f}{lean * micro:>14.3f}{slow / lean:>7.1f}"

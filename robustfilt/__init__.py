@@ -9,6 +9,7 @@ from robustfilt.analysis._measures import decay_rate, h2_norm, hinf_norm
 from robustfilt.design._api import certify, design_h2, design_hinf
 from robustfilt.design._lower_bound import lower_bound
 from robustfilt.design._result import Certification, Design
+from robustfilt.design._stable import design_stable
 from robustfilt.errors import (
     InfeasibleError,
     ModelError,
@@ -66,6 +67,7 @@ __all__ = [
     "decay_rate",
     "design_h2",
     "design_hinf",
+    "design_stable",
     "examples",
     "h2_norm",
     "hinf_norm",

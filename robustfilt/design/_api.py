@@ -7,6 +7,7 @@ from collections.abc import Mapping
 
 from robustfilt.design._request import Settings, make_task
 from robustfilt.design._result import Certification, Design
+from robustfilt.design._stable import analysed
 from robustfilt.model import _checks as check
 from robustfilt.model._budget import Budget
 from robustfilt.model._checks import MatrixLike
@@ -138,7 +139,7 @@ def certify(
     channel: ChannelLike,
     filter: Filter | SwitchedFilter,
     *,
-    measure: str = "hinf",
+    measure: str | None = None,
     method: str = "auto",
     input_weight: MatrixLike | None = None,
     budget: Budget | float | None = None,
@@ -147,34 +148,43 @@ def certify(
     parameter_dependent: bool = True,
     delay_dependent: bool = True,
     delays: Mapping[int, int] | None = None,
+    as_printed: bool = False,
     progress: bool | None = None,
 ) -> Certification:
     """Bound a given filter over a whole polytope and sector. The result's ``bound`` holds it.
 
     Parameters
     ----------
-    measure : {"hinf", "h2", "decay"}
-    method : {"auto", "lifted", "krasovskii", "exact", "he2007"}
+    measure : {"hinf", "h2", "decay", "energy"}
+        By default "hinf", or "decay" for method "wei2009". "energy" is that of `design_stable`.
+    method : {"auto", "lifted", "krasovskii", "exact", "he2007", "wei2009"}
         For one linear plant "auto" takes "exact", which needs no SDP and also serves an observer
         of an unstable plant. "he2007" is that paper's Corollary 2 for a polytope, Corollary 1 for
-        one plant, and Theorem 1 with ``parameter_dependent=False``.
+        one plant, and Theorem 1 with ``parameter_dependent=False``. "wei2009" is that paper's
+        Theorem 1, which proves stability alone; the number then comes from "auto".
     input_weight : float or array_like, optional
         As in `design_hinf`. By default u is zero.
 
-    The other parameters are those of `design_hinf`.
+    The other parameters are those of `design_hinf` and `design_stable`.
     """
     start = time.perf_counter()
+    if measure is None:
+        measure = "decay" if method == "wei2009" else "hinf"
     task = make_task(
         "certify",
         plant,
         channel,
-        check.choice("measure", measure, ("hinf", "h2", "decay")),
-        check.choice("method", method, (*_GENERAL, "exact", "he2007")),
+        check.choice("measure", measure, ("hinf", "h2", "decay", "energy")),
+        check.choice("method", method, (*_GENERAL, "exact", "he2007", "wei2009")),
         gains=filter,
+        as_printed=as_printed,
         input_weight=input_weight,
         parameter_dependent=parameter_dependent,
         delay_dependent=delay_dependent,
         delays=delays,
     )
-    proof = Settings(budget, solver, progress, full_multiplier).settle(task)
-    return Certification((proof,), time.perf_counter() - start)
+    settings = Settings(budget, solver, progress, full_multiplier)
+    proofs = [settings.settle(task)]
+    if method == "wei2009":
+        proofs.append(analysed(proofs[0], measure, settings))
+    return Certification(tuple(proofs), time.perf_counter() - start)

@@ -14,6 +14,7 @@ from robustfilt.design._lifted import Lifted, layout_of
 from robustfilt.design._method import Method
 from robustfilt.design._observer import Observer, knows_the_mode
 from robustfilt.design._task import Task
+from robustfilt.design._wei2009 import Wei2009
 from robustfilt.errors import ModelError
 from robustfilt.model._budget import Budget, Cost, fits, require
 from robustfilt.model._plant import is_linear
@@ -23,6 +24,7 @@ LMI_METHODS: dict[str, type[Method]] = {
     "krasovskii": Krasovskii,
     "observer": Observer,
     "he2007": He2007,
+    "wei2009": Wei2009,
 }
 PREFERRED_SECONDS = 20.0
 """What ``method="auto"`` aims to stay under when no budget is given."""

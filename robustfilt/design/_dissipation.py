@@ -22,6 +22,7 @@ from robustfilt.design._lmi import (
     Program,
     Unknowns,
     he,
+    maximise_margin,
     plus_squares,
     quad,
     stack,
@@ -175,7 +176,7 @@ class Dissipation(Method):
                     self._dissipate(scope, "free")
         if task.measure == "decay":
             first = Scope(unknowns, program, gains, claims[0], 0, task.varying)
-            self._widen_margin(unknowns, program, self._P(first, 0))
+            maximise_margin(unknowns, program, self._P(first, 0))
         return program
 
     def _P(self, scope: Scope, state: int) -> Matrix:
@@ -214,15 +215,6 @@ class Dissipation(Method):
             covariance = np.diag(self.units["x"] ** -2.0)
             cost = trace(total(weight[:n, :n] for weight in weights) @ covariance)
         scope.program.negative[f"the bound{scope.at}"] = cost - level
-
-    @staticmethod
-    def _widen_margin(unknowns: Unknowns, program: Program, P: Matrix) -> None:
-        """Stability alone leaves the scale of V free: fix it, and maximise the margin."""
-        margin = unknowns.scalar("margin")
-        for name, matrix in program.negative.items():
-            program.negative[name] = matrix + margin * np.eye(matrix.shape[0])
-        program.negative["the scale of P"] = trace(P) - P.shape[0]
-        program.implied["the margin"], program.objective = -margin, -margin
 
     def _dissipate(self, scope: Scope, part: Part, supplies: list[Matrix] | None = None) -> None:
         """One inequality for each state of the chain, with ``wᵀ supplies[state] w`` to spend."""

@@ -128,3 +128,12 @@ def plus_squares(form: Matrix, squares: Sequence[Matrix]) -> Matrix:
         return form
     rows = stack([[e] for e in squares])
     return stack([[form, rows.T], [rows, -np.eye(rows.shape[0])]])
+
+
+def maximise_margin(unknowns: Unknowns, program: Program, P: Matrix) -> None:
+    """Stability alone leaves the scale of V free: fix it, and make the margin the objective."""
+    margin = unknowns.scalar("margin")
+    for name, matrix in program.negative.items():
+        program.negative[name] = matrix + margin * np.eye(matrix.shape[0])
+    program.negative["the scale of P"] = trace(P) - P.shape[0]
+    program.implied["the margin"], program.objective = -margin, -margin

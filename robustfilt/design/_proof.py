@@ -16,7 +16,7 @@ from robustfilt.design._choose import BISECTION_STEPS, LMI_METHODS, cost_of
 from robustfilt.design._diagnosis import hidden_instability, instability, unproved
 from robustfilt.design._lmi import Unknowns
 from robustfilt.design._method import Method
-from robustfilt.design._solve import Attempt, as_problem, attempts, price_of_margin, solve
+from robustfilt.design._solve import Attempt, as_problem, attempts, precise, price_of_margin, solve
 from robustfilt.design._task import Task
 from robustfilt.design._verify import Rejected, Verdict, verify, vertex_values
 from robustfilt.design._zeta import averaged
@@ -138,7 +138,7 @@ def _least_bound(task: Task, ladder: list[Attempt], budget: Budget) -> Proof:
             break
         method = type(method)(task, method.refined_units(max(np.sqrt(max(level, 0)), 0.03)))
         try:
-            refined = _solved(method, ladder[:3], budget)
+            refined = _solved(method, precise(ladder), budget)
         except (InfeasibleError, SolverError):
             break
         if (refined.verdict.bound or 0) >= (best.verdict.bound or 0):

@@ -74,6 +74,16 @@ def attempts(solver: str | None, order: int = 0, *, few_cliques: bool = False) -
     return [Attempt(name, *step, padding) for step in steps]
 
 
+def precise(ladder: list[Attempt]) -> list[Attempt]:
+    """A short ladder for a second solve, whose purpose is accuracy."""
+    first = ladder[0]
+    if first.solver != "CLARABEL":
+        return ladder[:2]
+    return [
+        Attempt(first.solver, *step, first.padding) for step in ((3e-7, _QUICK), (2e-6, _CAREFUL))
+    ]
+
+
 def _require_sdp_solver(name: str) -> None:
     import cvxpy as cp
 
@@ -122,6 +132,11 @@ def _run(problem: Any, attempt: Attempt) -> str:
     return str(problem.status)
 
 
+def _no_margin(unknowns: Unknowns) -> bool:
+    """A problem that maximises its margin is always solvable, and says "no" by a negative one."""
+    return "margin" in unknowns.made and bool(unknowns.made["margin"].value <= 0)
+
+
 def solve(
     build: Callable[[Unknowns], Program],
     check: Callable[[dict[str, Array], Any], _T],
@@ -141,8 +156,8 @@ def solve(
         if outcome.startswith("infeasible"):
             # A wide margin can make a solvable problem infeasible, so it proves nothing.
             infeasible += attempt.margin <= 1e-4
-            if infeasible == 2:
-                break
+        elif outcome.startswith("optimal") and _no_margin(unknowns):
+            outcome, infeasible = "the best margin is not positive", infeasible + 1
         elif outcome.startswith("optimal"):
             values = {
                 name: np.zeros(v.shape) if v.value is None else np.array(v.value, dtype=float)
@@ -153,6 +168,8 @@ def solve(
             except (SolverError, np.linalg.LinAlgError) as error:
                 outcome = str(error)
         failures.append(f"{attempt.solver} with a margin of {attempt.margin:g}: {outcome}")
+        if infeasible == 2:
+            break
     if infeasible >= min(2, len(failures)):
         raise InfeasibleError("the inequalities have no solution")
     raise SolverError("no solve passed the check. Tried:\n  " + "\n  ".join(failures))

@@ -21,6 +21,7 @@ from robustfilt.model._checks import Array
 from robustfilt.model._estimate import Estimate
 
 NOT_REORGANIZED = -1
+_UNROLLED = range(3, 7)  # with plain noise, each of these numbers of states gets its own kernels
 _STRETCH = 50_000  # numbers that may wait between the two passes, so that they stay in the cache
 
 
@@ -79,7 +80,8 @@ def run_kernel(
     x, x_predicted = out.x, out.x_predicted
     stretch = int(np.clip(_STRETCH // model.F[0].size, 1, min(steps, 128)))
     work = make_work(model, stretch if window < 0 else window + 1, wanted.covariances)
-    filter_batch(model, data, belief, out, work, first, window)
+    size = (0,) * model.F.shape[1] if model.plain and model.F.shape[1] in _UNROLLED else ()
+    filter_batch(model, data, belief, out, work, size, model.plain or None, first, window)
     end = steps % belief.mean.shape[1]
     if not (
         np.isfinite(belief.mean[:, end]).all() and np.isfinite(belief.covariance[:, end]).all()

@@ -11,7 +11,7 @@ filtering forward again from its own sample.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
@@ -20,6 +20,8 @@ from robustfilt.estimators._arrays import Belief, Data, Outputs, Steps, Work
 from robustfilt.model._checks import Array
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+Size: TypeAlias = tuple[int, ...]
+"""As long as the state, or empty. A tuple's length is a compile-time constant, so loops unroll."""
 _SAFE = 1e-5  # the covariance form may lose five digits in a step, and no more
 _TINY = 1e-140  # squares below this would be denormal, which is slow
 
@@ -197,8 +199,8 @@ def _health(P: Array, work: Array) -> float:
 
 @_inner
 def _plain_steps(
-    model: Steps, data: Data, belief: Belief, work: Work, g: int, first: int, start: int,
-    stop: int, now: int,
+    model: Steps, data: Data, belief: Belief, work: Work, size: Size, g: int, first: int,
+    start: int, stop: int, now: int,
 ) -> Any:  # fmt: skip
     """Steps in the covariance form, which is several times cheaper than the square-root form.
 
@@ -209,7 +211,7 @@ def _plain_steps(
     F, Y, Q, own, floor = model.F, model.Y, model.Q, model.own, model.floor
     P, AP, phi, gains, variances = work.P, work.AP, work.phi, work.gains, work.variances
     stored, widths = work.stored, work.widths
-    n, rows, i = _index(F.shape[1]), _index(Y.shape[2]), _index(start % len(ring))
+    n, rows, i = _index(len(size) or F.shape[1]), _index(Y.shape[2]), _index(start % len(ring))
     for k in range(_index(start), _index(stop)):
         kept, t, c = health[i], min(k, _index(len(F) - 1)), k - _index(first)
         after = i + _index(1) if i + _index(1) < len(ring) else _index(0)
@@ -346,8 +348,8 @@ def _log_variances(work: Work, steps: int, each: bool) -> None:
 
 @_inner
 def _means(
-    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, g: int, r: int, first: int,
-    stop: int, now: int,
+    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, size: Size, g: int, r: int,
+    first: int, stop: int, now: int,
 ) -> None:  # fmt: skip
     """Apply the gains of steps first to stop − 1 to run r."""
     gains, variances, logs, widths, v = work.gains, work.variances, work.logs, work.widths, work.phi
@@ -355,66 +357,72 @@ def _means(
     drive, ring, loglik = data.drive[min(r, len(data.drive) - 1)], belief.mean[r], belief.loglik[r]
     x, z, x_before, z_before = out.x[r], out.z[r], out.x_predicted[r], out.z_predicted[r]
     innovation = out.innovation[r]
-    n, rows, last = F.shape[1], Y.shape[2], len(F) - 1
-    i = first % len(ring)
-    for k in range(first, stop):
-        t, c, after, width = (
-            min(k, last),
-            k - first,
-            (i + 1) * (i + 1 < len(ring)),
-            widths[k - first],
-        )
-        at = k if now < 0 else now
-        if now < 0 or k == first:  # what was expected before this step's readings came
-            old, then = (i, t) if now < 0 else (now % len(ring), min(now, last))
-            for a in range(x.shape[1]):
-                x_before[at, a] = ring[old, a]
-            for a in range(z.shape[1]):
+    n, rows, last = _index(len(size) or F.shape[1]), _index(Y.shape[2]), _index(len(F) - 1)
+    i, states, targets = _index(first % len(ring)), _index(x.shape[1]), _index(z.shape[1])
+    for k in range(_index(first), _index(stop)):
+        t, c, at = min(k, last), k - _index(first), k if now < 0 else _index(now)
+        after, width = i + _index(1) if i + _index(1) < len(ring) else _index(0), _index(widths[c])
+        if now < 0 or c == 0:  # what was expected before this step's readings came
+            old = i if now < 0 else _index(now % len(ring))
+            for a in range(n):
+                if a < states:
+                    x_before[at, a] = ring[old, a]
+            for a in range(targets):
                 along = 0.0
                 for b in range(n):
-                    along += Z[then, a, b] * ring[old, b]
+                    along += Z[min(at, last), a, b] * ring[old, b]
                 z_before[at, a] = along
-        for a in range(width):
-            v[a] = ring[i, a] if a < n else 0.0
+        # The state's entries have loops of their own, which unroll. The noise's are often empty.
+        for a in range(n):
+            v[a] = ring[i, a]
+        for a in range(n, width):
+            v[a] = 0.0
         misfit = logs[c]
         for j in range(rows):
-            slot = slots[k, j]
-            if slot < 0 or (now >= 0 and due[k, j] > now):
+            if slots[k, j] < 0 or (now >= 0 and due[k, j] > now):
                 continue
+            slot, variance = _index(slots[k, j]), variances[c, j]
             prior = error = y[k, j]
             for b in range(n):
                 prior -= Y[t, slot, j, b] * ring[i, b]
                 error -= Y[t, slot, j, b] * v[b]
-            if j < innovation.shape[1] and (now < 0 or due[k, j] == now):
+            for b in range(n, width):
+                error -= Y[t, slot, j, b] * v[b]
+            if j < _index(innovation.shape[1]) and (now < 0 or due[k, j] == now):
                 innovation[at, j] = prior
-            if variances[c, j] != 0:
-                for b in range(n, width):
-                    error -= Y[t, slot, j, b] * v[b]
-                for a in range(width):
+            if variance != 0:
+                for a in range(n):
                     v[a] += gains[c, j, a] * error
-                if variances[c, j] > 0:
-                    misfit += error * error / variances[c, j]
-        if k == at:
-            for a in range(x.shape[1]):
-                x[k, a] = v[a]
-            for a in range(z.shape[1]):
-                along = 0.0
-                for b in range(width):
-                    along += Z[t, a, b] * v[b]
-                z[k, a] = along
-        for a in range(n):
-            along = drive[k, a] if a < drive.shape[1] else 0.0
+                for a in range(n, width):
+                    v[a] += gains[c, j, a] * error
+                misfit += error * error / variance if variance > 0 else 0.0
+        for a in range(targets if k == at else _index(0)):
+            along = 0.0
             for b in range(width):
+                along += Z[t, a, b] * v[b]
+            z[k, a] = along
+        for a in range(n):
+            if a < states and k == at:
+                x[k, a] = v[a]
+            along = drive[k, a] if a < _index(drive.shape[1]) else 0.0
+            for b in range(n):
                 along += F[t, a, b] * v[b]
             ring[after, a] = along
+        for a in range(n if width > n else _index(0)):
+            for b in range(n, width):
+                ring[after, a] += F[t, a, b] * v[b]
         loglik[after], i = loglik[i] - misfit / 2, after
 
 
 @_compiled
 def filter_batch(
-    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, first: int, window: int
-) -> None:
-    """Filter from step `first` to the end. A `window` of −1 means that nothing is reorganized."""
+    model: Steps, data: Data, belief: Belief, out: Outputs, work: Work, size: Size,
+    plain: bool | None, first: int, window: int,
+) -> None:  # fmt: skip
+    """Filter from step `first` to the end. A `window` of −1 means that nothing is reorganized.
+
+    With `plain` None, the covariance form is not even compiled.
+    """
     groups, steps, rows = data.slots.shape
     for g in range(groups):
         k = first
@@ -428,15 +436,17 @@ def filter_batch(
                             start = sample
             k = start
             while k < stop:
-                reached = _plain_steps(model, data, belief, work, g, start, k, stop, now)
-                if out.P.size:
-                    _keep_plain(model, data, out, work, g, start, k, reached, now)
+                reached = k
+                if plain is not None:
+                    reached = _plain_steps(model, data, belief, work, size, g, start, k, stop, now)
+                    if out.P.size:
+                        _keep_plain(model, data, out, work, g, start, k, reached, now)
                 if reached < stop:
                     _root_step(model, data, belief, out, work, g, start, reached, now)
                 k = min(reached + 1, stop)
             _log_variances(work, stop - start, window >= 0)
             for r in range(g, len(data.y) if groups == 1 else g + 1):
-                _means(model, data, belief, out, work, g, r, start, stop, now)
+                _means(model, data, belief, out, work, size, g, r, start, stop, now)
 
 
 @_compiled

@@ -1,0 +1,91 @@
+"""Design for exponential mean-square stability."""
+
+from __future__ import annotations
+
+import time
+from contextlib import suppress
+from dataclasses import replace
+
+from robustfilt.design._proof import Proof
+from robustfilt.design._request import Settings, make_task
+from robustfilt.design._result import Design
+from robustfilt.design._task import Task
+from robustfilt.errors import InfeasibleError, SolverError, TooLargeError
+from robustfilt.model import _checks as check
+from robustfilt.model._budget import Budget
+from robustfilt.model._network import ChannelLike
+from robustfilt.model._plant import Plant
+from robustfilt.model._polytope import Polytope
+
+
+def design_stable(
+    plant: Plant | Polytope,
+    channel: ChannelLike = None,
+    *,
+    decay: float | None = None,
+    method: str = "auto",
+    order: int | None = None,
+    feedthrough: bool = False,
+    timestamps: bool = False,
+    budget: Budget | float | None = None,
+    solver: str | None = None,
+    full_multiplier: bool | None = None,
+    as_printed: bool = False,
+    progress: bool | None = None,
+) -> Design:
+    """Design a filter whose loop obeys ``E‖η[k]‖² ≤ α βᵏ`` for some β < 1, when w = 0.
+
+    The zero filter does that for any stable plant. So among such filters this one minimises a
+    bound on ``Σ E‖z − ẑ‖²``, where x[0] has covariance I, and older states and xf start at zero.
+
+    Parameters
+    ----------
+    decay : float, optional
+        The rate β to guarantee. No filter can make it smaller than the plant's own.
+    method : {"auto", "lifted", "krasovskii", "wei2009"}
+        "wei2009" is that paper's Theorem 2, which asks for stability alone. The rate and the
+        energy of its filter are then certified by the other methods.
+    as_printed : bool
+        For "wei2009": keep two printed terms that are valid but weaker than its proof allows.
+
+    The other parameters are those of `design_hinf`.
+
+    Returns
+    -------
+    Design
+        With ``energy`` and ``decay``. If no rate was asked for, ``decay`` is the least that can be
+        certified, or None where finding it is past the budget.
+    """
+    start = time.perf_counter()
+    method = check.choice("method", method, ("auto", "lifted", "krasovskii", "wei2009"))
+    shape = {"order": order, "feedthrough": feedthrough, "timestamps": timestamps}
+    task = make_task(
+        "design_stable",
+        plant,
+        channel,
+        "energy",
+        method,
+        decay=decay,
+        as_printed=as_printed,
+        **shape,
+    )
+    settings, by_paper = Settings(budget, solver, progress, full_multiplier), method == "wei2009"
+    proofs = [settings.settle(replace(task, decay=None) if by_paper else task)]
+    if by_paper:
+        proofs += [analysed(proofs[0], measure, settings) for measure in ("energy", "decay")]
+        rate = proofs[-1].verdict.bound
+        if task.decay is not None and rate is not None and rate > task.decay:
+            raise InfeasibleError(
+                f"method 'wei2009' cannot aim for a rate, and its filter is certified only at "
+                f"{rate:.5g}, not {task.decay:g}. Use method='auto'."
+            )
+    elif decay is None:
+        with suppress(TooLargeError, InfeasibleError, SolverError):  # stability is proved already
+            proofs.append(analysed(proofs[0], "decay", settings))
+    return Design(tuple(proofs), time.perf_counter() - start)
+
+
+def analysed(proof: Proof, measure: str, settings: Settings) -> Proof:
+    """Another measure of the same filter, by the tightest method that fits."""
+    task = proof.task
+    return settings.settle(Task(task.polytope, task.network, measure, "auto", proof.verdict.gains))
