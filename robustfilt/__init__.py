@@ -3,8 +3,9 @@
 The public API is what ``__all__`` lists. Modules whose names start with an underscore are private.
 """
 
-from robustfilt import examples
+from robustfilt import examples, plotting
 from robustfilt._version import __version__
+from robustfilt.analysis._frequency import error_gain
 from robustfilt.analysis._measures import decay_rate, h2_norm, hinf_norm
 from robustfilt.design._api import certify, design_h2, design_hinf
 from robustfilt.design._lower_bound import lower_bound
@@ -33,6 +34,8 @@ from robustfilt.model._time_varying import TimeVaryingPlant
 from robustfilt.simulation._compare import compare
 from robustfilt.simulation._comparison import Comparison
 from robustfilt.simulation._simulate import Trajectory, simulate
+from robustfilt.simulation._sweep import sweep
+from robustfilt.simulation._sweep_table import SweepTable
 
 __all__ = [
     "LOST",
@@ -57,6 +60,7 @@ __all__ = [
     "Sector",
     "SectorWarning",
     "SolverError",
+    "SweepTable",
     "SwitchedFilter",
     "TimeVaryingPlant",
     "TooLargeError",
@@ -68,9 +72,12 @@ __all__ = [
     "design_h2",
     "design_hinf",
     "design_stable",
+    "error_gain",
     "examples",
     "h2_norm",
     "hinf_norm",
     "lower_bound",
+    "plotting",
     "simulate",
+    "sweep",
 ]

@@ -85,9 +85,14 @@ def decay_rate(
     return _measure("decay", "decay_rate", plant, channel, filter, None, budget)
 
 
-def _measure(
+def _measure(measure: str, *arguments: Any) -> float:
+    return exact(measure, *connected(measure, *arguments))
+
+
+def connected(
     measure: str, name: str, plant: Any, channel: Any, gains: Any, input_weight: Any, budget: Any
-) -> float:
+) -> tuple[Plant, Network, FixedGains]:
+    """The checked arguments of the public function `name`, with any known input joined to w."""
     if isinstance(plant, Polytope):
         raise ModelError(
             f"{name} needs one plant: the inside of a polytope can be worse than its vertices. "
@@ -107,7 +112,7 @@ def _measure(
         f"{name} for a loop of {size} states",
         "rf.certify(method='krasovskii') gives a bound whose cost does not grow with the delays.",
     )
-    return exact(measure, plant, network, gains)
+    return plant, network, gains
 
 
 def require_fit(plant: Plant, network: Network, gains: Any) -> None:

@@ -25,7 +25,7 @@ def observability(loop: Loop) -> Array:
     return P
 
 
-def _prepared(loop: Loop) -> tuple[Loop, Array]:
+def prepared(loop: Loop) -> tuple[Loop, Array]:
     """The loop in units that give its Gramian a unit diagonal, and that Gramian."""
     loop = loop.reduced()
     if loop.size:
@@ -43,7 +43,7 @@ def _on_disturbance(loop: Loop, P: Array) -> tuple[Array, Array]:
 
 
 def h2_of(loop: Loop) -> float:
-    loop, P = _prepared(loop)
+    loop, P = prepared(loop)
     traces = np.einsum("ijj->i", _on_disturbance(loop, P)[1])
     return float(np.sqrt(max(loop.stationary @ traces, 0.0)))
 
@@ -130,7 +130,7 @@ def hinf_of(loop: Loop, tolerance: float = 1e-7, guess: float | None = None) -> 
 
     A `guess` is tried first, so the result is no larger than a guess that is a true bound.
     """
-    loop, P = _prepared(loop)
+    loop, P = prepared(loop)
     cross, direct = _on_disturbance(loop, P)
     low = max(float(np.linalg.eigvalsh(direct).max()), 0.0)
     if low == 0 or loop.size == 0:

@@ -97,20 +97,15 @@ def prove(task: Task, solver: str | None, budget: Budget) -> Proof:
     try:
         if task.searches_for_rate:
             return _least_rate(task, ladder, budget)
-        if task.target is not None:
-            return _meeting_target(task, ladder, budget)
-        return _least_bound(task, ladder, budget)
+        proof = (_least_bound if task.target is None else _meeting_target)(task, ladder, budget)
     except (InfeasibleError, SolverError) as failure:
-        if needs_stability and not isinstance(failure, _OutOfReach):
-            if error := hidden_instability(task):
-                raise error from None
-            if isinstance(failure, InfeasibleError):
-                raise unproved(task) from None
+        if needs_stability and (error := hidden_instability(task)):
+            raise error from None
+        if needs_stability and isinstance(failure, InfeasibleError):
+            raise unproved(task) from None
         raise
-
-
-class _OutOfReach(InfeasibleError):
-    """A bound exists, but not the one that was asked for."""
+    _require_target(task, proof.verdict.bound)
+    return proof
 
 
 def _solved(method: Method, ladder: list[Attempt], budget: Budget | None) -> Proof:
@@ -151,9 +146,7 @@ def _meeting_target(task: Task, ladder: list[Attempt], budget: Budget) -> Proof:
     try:
         return _solved(LMI_METHODS[task.method](task), ladder[:1], budget)
     except (InfeasibleError, SolverError):
-        best = _least_bound(replace(task, target=None), ladder, budget)
-    _require_target(task, best.verdict.bound)
-    return best
+        return _least_bound(replace(task, target=None), ladder, budget)
 
 
 def _require_target(task: Task, least: float | None) -> None:
@@ -162,7 +155,7 @@ def _require_target(task: Task, least: float | None) -> None:
         options += ["timestamps=True"] * (not task.timestamps and task.network.n_modes > 1)
         options += ["method='lifted'"] * (task.method in ("he2007", "krasovskii"))
         digits = 10.0 ** (math.floor(math.log10(least)) - 4)
-        raise _OutOfReach(
+        raise InfeasibleError(
             f"gamma={task.target:g} is out of reach: the best that method {task.method!r} can "
             f"certify is {math.ceil(least / digits) * digits:.5g}. "
             + (f"Try {', or '.join(options)}." if options else "Ask for a larger one.")

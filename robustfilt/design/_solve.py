@@ -24,7 +24,7 @@ class Attempt(NamedTuple):
     padding: int = 0
 
 
-_LARGE_ORDER = 36
+_LARGE_ORDER = 38
 _PADDED_ORDER = 68
 
 
@@ -79,9 +79,8 @@ def precise(ladder: list[Attempt]) -> list[Attempt]:
     first = ladder[0]
     if first.solver != "CLARABEL":
         return ladder[:2]
-    return [
-        Attempt(first.solver, *step, first.padding) for step in ((3e-7, _QUICK), (2e-6, _CAREFUL))
-    ]
+    steps = ((3e-7, _QUICK), (2e-6, _CAREFUL))
+    return [first._replace(margin=margin, settings=settings) for margin, settings in steps]
 
 
 def _require_sdp_solver(name: str) -> None:
