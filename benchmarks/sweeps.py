@@ -27,7 +27,9 @@ DESIGNS = {"hinf": rf.design_hinf, "h2": rf.design_h2, "stable": rf.design_stabl
 
 def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--example", choices=EXAMPLES, default="he2007")
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--example", choices=EXAMPLES, default="he2007")
+    source.add_argument("--problem", type=Path, help="a .toml, .json or .mat problem file")
     parser.add_argument(
         "--methods",
         nargs="+",
@@ -38,7 +40,7 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--measure", choices=DESIGNS, help="by default hinf, or stable for wei2009")
     parser.add_argument("--feedthrough", action="store_true")
     parser.add_argument("--timestamps", action="store_true")
-    parser.add_argument("--input-weight", type=float, default=1.0, help="the size of a known input")
+    parser.add_argument("--input-weight", type=float, help="a known input's size; 1 for an example")
     parser.add_argument(
         "--jobs", type=int, default=-1, help="worker processes; by default all cores"
     )
@@ -49,14 +51,27 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
 
 def request_of(options: argparse.Namespace) -> dict[str, Any]:
     """The plant, the channel, the measure, and the design's options."""
-    example = getattr(rf.examples, options.example)()
-    request = {"plant": example.plant, "channel": example.channel}
-    request["measure"] = options.measure or ("stable" if options.example == "wei2009" else "hinf")
-    if example.nominal.n_inputs and request["measure"] != "stable":
+    if options.problem:
+        problem = rf.read_problem(options.problem)
+        request = {"plant": problem.plant, "channel": problem.channel, **problem.options}
+        request["measure"] = options.measure or problem.measure
+    else:
+        example = getattr(rf.examples, options.example)()
+        request = {"plant": example.plant, "channel": example.channel}
+        request["measure"] = options.measure or (
+            "stable" if options.example == "wei2009" else "hinf"
+        )
+        if example.nominal.n_inputs and request["measure"] != "stable":
+            request["input_weight"] = 1.0
+    if options.input_weight is not None:
         request["input_weight"] = options.input_weight
     return request | {
         name: True for name in ("feedthrough", "timestamps") if getattr(options, name)
     }
+
+
+def inputs(options: argparse.Namespace) -> tuple[Path, ...]:
+    return rf.read_problem(options.problem).files if options.problem else ()
 
 
 def bound(method: str, measure: str, **request: Any) -> dict[str, float]:
@@ -97,19 +112,22 @@ def run(
     options: argparse.Namespace,
 ) -> None:
     """Sweep ``point(request, is_paper, method=, **axis)``, and write the CSV and the PNG."""
-    is_paper, request = options.example == "he2007", request_of(options)
-    plain = request["measure"] == "hinf" and not options.feedthrough and not options.timestamps
-    grid = {
-        **axis,
-        "method": options.methods or (paper_methods if is_paper and plain else ["auto"]),
-    }
-    fn = partial(point, request, is_paper)
+    is_paper = options.example == "he2007" and not options.problem
     try:
+        request = request_of(options)
+        plain = is_paper and request["measure"] == "hinf" and len(request) == 3
+        default = paper_methods if plain else [request.pop("method", "auto")]
+        grid = {**axis, "method": options.methods or default}
+        fn = partial(point, request, is_paper)
         table, seconds = timed(
             lambda: rf.sweep(fn, grid, n_jobs=options.jobs, checkpoint=options.checkpoint)
         )
         options.out.mkdir(parents=True, exist_ok=True)
-        stem = f"{options.example}_{next(iter(axis))}"
+        stem = f"{options.problem.stem if options.problem else options.example}_{next(iter(axis))}"
+        if any(
+            (options.out / f"{stem}.csv").resolve() == file.resolve() for file in inputs(options)
+        ):
+            sys.exit(f"{stem}.csv is an input, so it is not overwritten. Choose another --out.")
         table.to_csv(options.out / f"{stem}.csv")
     except rf.RobustFiltError as error:
         sys.exit(str(error))

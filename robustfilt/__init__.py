@@ -23,6 +23,9 @@ from robustfilt.estimators._blind import BlindKalmanFilter
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.estimators._quadratic import QuadraticFilter
 from robustfilt.estimators._reorganized import ReorganizedKalmanFilter
+from robustfilt.io._logs import PacketLog, read_packet_log
+from robustfilt.io._problem import Problem, read_problem
+from robustfilt.io._store import load, save
 from robustfilt.model._budget import Budget
 from robustfilt.model._channel import LOST, Channel
 from robustfilt.model._estimate import Estimate
@@ -31,6 +34,7 @@ from robustfilt.model._nonlinear import Multiplicative, Sector
 from robustfilt.model._plant import Plant
 from robustfilt.model._polytope import Polytope
 from robustfilt.model._time_varying import TimeVaryingPlant
+from robustfilt.model._trace import TraceSummary
 from robustfilt.simulation._compare import compare
 from robustfilt.simulation._comparison import Comparison
 from robustfilt.simulation._simulate import Trajectory, simulate
@@ -52,8 +56,10 @@ __all__ = [
     "KalmanFilter",
     "ModelError",
     "Multiplicative",
+    "PacketLog",
     "Plant",
     "Polytope",
+    "Problem",
     "QuadraticFilter",
     "ReorganizedKalmanFilter",
     "RobustFiltError",
@@ -64,6 +70,7 @@ __all__ = [
     "SwitchedFilter",
     "TimeVaryingPlant",
     "TooLargeError",
+    "TraceSummary",
     "Trajectory",
     "__version__",
     "certify",
@@ -76,8 +83,12 @@ __all__ = [
     "examples",
     "h2_norm",
     "hinf_norm",
+    "load",
     "lower_bound",
     "plotting",
+    "read_packet_log",
+    "read_problem",
+    "save",
     "simulate",
     "sweep",
 ]

@@ -36,6 +36,8 @@ def _axes(ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = plt.subplots(figsize=(7, 3.6), layout="constrained")[1]
+    if not hasattr(ax, "plot"):
+        raise ModelError(f"ax must be one Matplotlib Axes, but it is a {type(ax).__name__}.")
     return ax
 
 
@@ -66,6 +68,8 @@ def _time(ax: Axes, trajectory: Trajectory) -> Array:
 
 def _estimates(trajectory: Trajectory, estimates: Any, signal: str) -> dict[Any, Array]:
     """Each estimate of the signal, as a batch."""
+    if not isinstance(trajectory, Trajectory):
+        raise ModelError(f"first give what simulate returns, not a {type(trajectory).__name__}.")
     truth, found = getattr(trajectory, signal), {}
     for name, estimate in _named(estimates, "estimate").items():
         values = getattr(estimate, signal, estimate)
@@ -96,20 +100,21 @@ def plot_estimates(
     entry, run : int
         Which entry of the signal, and which run of a batch.
     """
-    truth = getattr(trajectory, check.choice("signal", signal, "zx"))
+    found = _estimates(trajectory, estimates, check.choice("signal", signal, "zx"))
+    truth = getattr(trajectory, signal)
     truth = truth.reshape(-1, *truth.shape[-2:])
     for name, index, size in (("run", run, len(truth)), ("entry", entry, truth.shape[2])):
         if check.whole(name, index) >= size:
             raise ModelError(f"{name} is {index}, but it must be below {size}.")
-    found, ax = _estimates(trajectory, estimates, signal), _axes(ax)
+    ax = _axes(ax)
     time, period = _time(ax, trajectory), trajectory.dt or 1
-    ax.plot(time, truth[run, :, entry], color="0.25", linewidth=2, label="true")
+    ax.plot(time, truth[run, :, entry], color="0.6", linewidth=2.5, label="true")
     for i, (name, values) in enumerate(found.items()):
         ax.plot(time, values[run, :, entry], linewidth=1.2, label=_plain(name), **_style(i))
     lost = (trajectory.ages.reshape(*truth.shape[:2], -1)[run] == LOST).any(axis=1)
     edges = np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2)
     for i, (start, stop) in enumerate((edges - 0.5) * period):
-        ax.axvspan(start, stop, color="0.88", linewidth=0, label=None if i else "lost")
+        ax.axvspan(start, stop, color="0.9", linewidth=0, label=None if i else "lost")
     ax.set_ylabel(signal + f"{entry + 1}" * (truth.shape[2] > 1))
     _legend(ax)
     return ax
@@ -178,7 +183,7 @@ def plot_error_gain(
         if gains.guarantee is not None and gains.guarantee.measure == "hinf":
             bound = gains.guarantee.bound
             ax.axhline(bound, color=style["color"], linewidth=0.8, label=f"its γ = {bound:.4g}")
-    ax.set_xscale("log" if angles.min() > 0 else "linear")
+    ax.set_xscale("log" if (angles > 0).all() else "linear")
     ax.set_xlabel(f"frequency (rad/{'s' if dt else 'step'})")
     ax.set_ylabel("RMS error for a unit sinusoid")
     ax.set_ylim(bottom=0)

@@ -76,6 +76,16 @@ def test_every_estimator_is_told_the_true_start():
     assert found.honest[1]
 
 
+def test_ages_reach_each_filter_by_its_own_rows():
+    plant = rf.Plant.from_covariances(0.8 * np.eye(2), *[np.eye(2)] * 3)
+    links = [rf.Channel({0: p}, rows=[row], noise_at="sensor") for row, p in enumerate([0.9, 0.3])]
+    twins = {i: rf.KalmanFilter(plant, own) for i, own in enumerate([links, links[::-1], None])}
+    found = rf.compare(plant, links, twins, steps=30, runs=30, seed=0)
+    assert list(found.rmse.values()) == pytest.approx([found.rmse[0]] * 3)
+    with pytest.raises(rf.ModelError, match="as one packet"):
+        rf.compare(plant, rf.Channel({0: 0.5}, rows=[0]), {0: twins[2]}, steps=30, runs=3, seed=0)
+
+
 class Zero:
     def run(self, y, ages, u):
         return np.zeros((*y.shape[:2], 1))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import pytest
 from distributed import Client
+from scipy import stats
 from support import HE, ROOT
 
 import robustfilt as rf
@@ -116,6 +117,23 @@ def test_a_file_that_is_not_this_sweeps_checkpoint_is_left_alone(tmp_path):
     assert (notes.read_text(), path.read_bytes()) == ("my notes", before)
 
 
+def test_a_checkpoint_tells_objects_and_functions_apart(tmp_path):
+    def skew(law):
+        return float(law.stats("s"))
+
+    path = tmp_path / "sweep.jsonl"
+    rf.sweep(skew, {"law": [stats.gamma(4)]}, checkpoint=path)
+    grid = {"law": [stats.gamma(1), stats.gamma(4)]}
+    assert rf.sweep(skew, grid, checkpoint=path)["value"].tolist() == [2, 1]
+    assert len(path.read_text().splitlines()) == 3
+    path = tmp_path / "other.jsonl"
+    rf.sweep(lambda a: a, {"a": [1]}, checkpoint=path)
+    with pytest.raises(rf.ModelError, match="resume_anyway"):
+        rf.sweep(lambda a: 9 * a, {"a": [1, 2]}, checkpoint=path)
+    mended = rf.sweep(lambda a: 9 * a, {"a": [1, 2]}, checkpoint=path, resume_anyway=True)
+    assert mended["value"].tolist() == [1, 18]
+
+
 def test_csv_keeps_numbers_exact_and_text_as_text(tmp_path):
     table = rf.sweep(lambda name: {"=x": -0.1 - 0.2, "n": -1}, {"name": ["=1+1", " @a", "<b>,\n"]})
     table.to_csv(tmp_path / "table.csv")
@@ -152,6 +170,7 @@ def test_a_bad_grid_is_refused_before_anything_runs(grid, error, message):
     ("script", "arguments", "expected"),
     [
         ("sweep_p0", "--p0 0.2 --methods he2007 he2007-4", [3.5884, 3.7128]),
+        ("sweep_delay", "--problem tests/data/he2007.toml --delays 1", [2.5428]),
         ("sweep_delay", "--delays 2", [3.2767, 3.3570]),
         ("sweep_delay", "--example wei2009 --delays 1", [2.0869]),
     ],
@@ -165,7 +184,7 @@ def test_the_sweep_scripts_write_the_reference_values(script, arguments, expecte
         "--out",
         tmp_path,
     ]
-    subprocess.run([*command, *arguments.split()], check=True, capture_output=True)
+    subprocess.run([*command, *arguments.split()], check=True, capture_output=True, cwd=ROOT)
     with next(tmp_path.glob("*.csv")).open() as file:
         assert [float(row["bound"]) for row in csv.DictReader(file)] == pytest.approx(
             expected, rel=1e-3

@@ -65,6 +65,8 @@ def assumptions(task: Task) -> list[str]:
             if p > 0
         )
         law = "are independent" if len(link.transition) == 1 else "follow the given Markov chain"
+        if 1 < len(link.transition) <= 6:
+            law = f"follow the Markov chain {link.transition.round(4).tolist()} on"
         rows = "" if channel.rows is None else f" of rows {list(channel.rows)}"
         found.append(f"Ages{rows} {law} ({shares}); noise enters at the {channel.noise_at}.")
     if not task.network.given:

@@ -52,6 +52,11 @@ class Estimator(ABC):
             raise ModelError("x0 describes a history, so P0 is needed too.")
         self._prepare()
 
+    @property
+    def rows(self) -> tuple[tuple[int, ...], ...]:
+        """The rows of y on each channel."""
+        return tuple(tuple(link.rows) for link in self._network.links)
+
     def with_prior(self, x0: MatrixLike | None = None, P0: MatrixLike | None = None) -> Self:
         """The same estimator, with another prior for x[0]."""
         other = copy.copy(self)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Final
+from typing import TYPE_CHECKING, Any, Final
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -11,6 +12,9 @@ from scipy.sparse.csgraph import connected_components
 from robustfilt.errors import ModelError
 from robustfilt.model import _checks as check
 from robustfilt.model._checks import Array, FrozenMap, Immutable, MatrixLike
+
+if TYPE_CHECKING:
+    from robustfilt.model._trace import TraceSummary
 
 LOST: Final = -1
 """The age that marks a loss."""
@@ -38,8 +42,14 @@ class Channel(Immutable):
         The long-run share of each age, `LOST` included.
     transition : ndarray or None
         For a Markov channel, the probability of going from ``ages[i]`` to ``ages[j]``.
+    recorded_ages : ndarray or None
+        From `from_trace`: the log's own age at each step, for `simulate` and `compare` to replay.
+    trace : TraceSummary or None
+        From `from_trace`: whether the losses are bursty, and how many packets were too old.
     """
 
+    recorded_ages: Array | None = None
+    trace: TraceSummary | None = None
     ages: tuple[int, ...]
     probabilities: Mapping[int, float]
     transition: Array | None
@@ -73,7 +83,7 @@ class Channel(Immutable):
                 f"the channel's probabilities sum to {total:.10g} with the loss included, but they "
                 "must sum to 1. Leave out rf.LOST to let the rest be lost."
             )
-        if total > 1 + 1e-15:
+        if total > 1 + 1e-14:
             shares = {age: p / total for age, p in shares.items()}
         lost = shares.pop(LOST, 1 - total if total < 1 - 1e-12 else 0.0)
         self._describe(dict(sorted(shares.items())) | {LOST: lost}, None, rows, noise_at)
@@ -121,6 +131,60 @@ class Channel(Immutable):
         channel._describe(shares, check.frozen(chain), rows, noise_at)
         return channel
 
+    @classmethod
+    def from_trace(
+        cls,
+        seq: MatrixLike,
+        sent: Any,
+        received: Any,
+        *,
+        period: float,
+        max_age: int,
+        deadline: float = 0.0,
+        markov: bool = False,
+        modulus: int | None = None,
+        rows: Iterable[int] | int | None = None,
+    ) -> Channel:
+        """Fit a channel, with noise at the sensor, to a packet log.
+
+        A packet's age is ``max(0, ⌈(received − sent − deadline) / period⌉)``, and it is usable at
+        step ``seq + age``. Only its first arrival counts. A step takes its youngest usable packet,
+        or is a loss. Steps run from the least `seq` to the greatest.
+
+        Parameters
+        ----------
+        seq, sent, received : array_like
+            One entry for each row of the log, in any order. Times are numbers or dates, on one
+            clock. A lost packet has NaN or None for `received`, or has no row.
+        period, deadline : float
+            The sampling period, and how late a packet may be and still have age 0. They are in the
+            units of the times, or in seconds for dates.
+        max_age : int
+            Older packets are dropped. An age that is never seen gets the probability 0.
+        markov : bool
+            Fit the chance of each age after each, in place of independent ages.
+        modulus : int, optional
+            Where the sequence counter wraps. By default it is found from the times.
+        """
+        from robustfilt.model._trace import ages_of_log, fitted_transition
+
+        ages, summary = ages_of_log(
+            seq,
+            sent,
+            received,
+            check.positive("period", period),
+            check.whole("max_age", max_age),
+            check.positive("deadline", deadline, or_zero=True),
+            None if modulus is None else check.whole("modulus", modulus, 2),
+        )
+        if check.flag("markov", markov):
+            chain = fitted_transition(ages, summary)
+            channel = cls.markov(list(summary.counts), chain, rows=rows, noise_at="sensor")
+        else:
+            shares = {age: number / summary.steps for age, number in summary.counts.items()}
+            channel = cls(shares, rows=rows, noise_at="sensor")
+        return with_trace(channel, ages, summary)
+
     def _describe(
         self, shares: dict[int, float], transition: Array | None, rows: Any, noise_at: str
     ) -> None:
@@ -143,7 +207,14 @@ class Channel(Immutable):
         )
         rows = "" if self.rows is None else f", rows={list(self.rows)}"
         kind = "" if self.transition is None else "Markov, "
-        return f"Channel({kind}{{{shares}}}{rows}, noise_at={self.noise_at!r})"
+        text = f"Channel({kind}{{{shares}}}{rows}, noise_at={self.noise_at!r})"
+        return text if self.trace is None else f"{text}\nFitted to {self.trace}"
+
+
+def with_trace(channel: Channel, ages: Array, summary: TraceSummary) -> Channel:
+    fitted = copy.copy(channel)
+    fitted._set(recorded_ages=check.frozen(ages.astype(np.int64)), trace=summary)
+    return fitted
 
 
 def _age(age: Any) -> int:

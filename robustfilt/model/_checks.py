@@ -80,8 +80,12 @@ def real_array(name: str, value: Any, *, missing: bool = False) -> Array:
         for entry in raw.flat:
             if not isinstance(entry, numbers.Real) and not (missing and entry is None):
                 kind = "text" if isinstance(entry, str) else type(entry).__name__
-                raise ModelError(f"{name} must hold real numbers, but it holds {kind}.")
-    array = np.array(raw, dtype=float, order="C")
+                hint = " Plant.from_control takes a system." * hasattr(entry, "dt")
+                raise ModelError(f"{name} must hold real numbers, but it holds {kind}.{hint}")
+    try:
+        array = np.array(raw, dtype=float, order="C")
+    except OverflowError:
+        raise ModelError(f"{name} has a number too large for floating point.") from None
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():
         place = [int(i) for i in np.argwhere(bad)[0]]
@@ -181,7 +185,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def flag(name: str, value: Any) -> bool:
-    if isinstance(value, numbers.Integral | np.bool_) and value in (0, 1):
+    if isinstance(value, numbers.Real | np.bool_) and value in (0, 1):
         return bool(value)
     raise ModelError(f"{name} must be True or False, but it is {value!r}.")
 
@@ -199,5 +203,5 @@ def sample_time(dt: Any) -> float | None:
     if dt is None or dt is True:  # python-control writes True for an unspecified period
         return None
     if isinstance(dt, numbers.Real) and dt == 0:
-        raise ModelError("dt is 0, which means continuous time, but the model is discrete.")
+        raise ModelError("dt is 0, which means continuous time, so use Plant.from_continuous.")
     return positive("dt", dt)

@@ -74,6 +74,27 @@ class FixedGains(Immutable):
         """A running copy whose ``step`` takes one reading at a time."""
         return LiveFilter(self, self._initial(x0))
 
+    def to_c(self, name: str, dtype: str = "double", *, comment: str = "") -> str:
+        """The text of a C99 header that runs this filter, with no allocation and no dependency.
+
+        Parameters
+        ----------
+        name : str
+            The prefix of every name in it, as in ``name_init`` and ``name_step``.
+        dtype : {"double", "float"}
+        comment : str
+            Text for the opening comment, beside the bound and its assumptions.
+        """
+        from robustfilt.io._c_header import c_header
+
+        return c_header(self, name, dtype, comment)
+
+    def to_control(self) -> Any:
+        """A blind filter as a discrete python-control system from (y, u) to ẑ, with its `dt`."""
+        from robustfilt.io._control import as_control_system
+
+        return as_control_system(self)
+
     def _initial(self, x0: MatrixLike | None) -> Array:
         size = (self.order, f"the filter has {count(self.order, 'state')}")
         return np.zeros(self.order) if x0 is None else check.vector("x0", x0, size)

@@ -173,6 +173,65 @@ class Plant(Immutable):
         return cls(A, Bw=root[:n], C=C, Dw=root[n:], **others)
 
     @staticmethod
+    def from_continuous(
+        A: MatrixLike,
+        *,
+        Bw: MatrixLike,
+        C: MatrixLike,
+        dt: float,
+        Dw: MatrixLike | None = None,
+        sensor_noise: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        H: MatrixLike | None = None,
+        Bu: MatrixLike | None = None,
+        noise: str = "white",
+    ) -> Plant:
+        """Sample ``dx/dt = A x + Bw w + Bu u`` exactly, with u held over each period `dt`.
+
+        Parameters
+        ----------
+        noise : {"white", "held"}
+            White w has unit intensity, and becomes one entry for each state, with the covariance
+            that it builds up in a period. Held w is constant over each period, and keeps its size.
+        sensor_noise, R, Dw : array_like
+            The noise in each sample of y, which is not scaled by `dt`: its standard deviation, its
+            covariance, or its matrix on w.
+        """
+        from robustfilt.model._sampling import from_continuous
+
+        sensors = {"Dw": Dw, "sensor_noise": sensor_noise, "R": R}
+        return from_continuous(A, Bw=Bw, C=C, dt=dt, H=H, Bu=Bu, noise=noise, **sensors)
+
+    @staticmethod
+    def from_control(
+        sys: Any,
+        *,
+        disturbances: Any = None,
+        sensor_noise: MatrixLike | None = None,
+        R: MatrixLike | None = None,
+        H: MatrixLike | None = None,
+        dt: float | None = None,
+        noise: str = "white",
+    ) -> Plant:
+        """The plant of a python-control or scipy.signal system, whose outputs are measured.
+
+        Parameters
+        ----------
+        disturbances : list of int or str
+            The inputs that are w. The others are known, and must not reach y directly.
+        sensor_noise, R : array_like
+            One of them is needed: each sample's standard deviation, or the covariance.
+        H : array_like, optional
+            By default z is the state, or for a transfer function C x.
+        dt, noise
+            A continuous system needs `dt`, and is sampled as by `from_continuous`.
+        """
+        from robustfilt.model._sampling import from_system
+
+        sensors = {"sensor_noise": sensor_noise, "R": R}
+        return from_system(sys, disturbances=disturbances, H=H, dt=dt, noise=noise, **sensors)
+
+    @staticmethod
     def time_varying(fn: Callable[[int], Plant]) -> TimeVaryingPlant:
         """The plant that is ``fn(k)`` at step k, for simulation and the estimators."""
         from robustfilt.model._time_varying import TimeVaryingPlant

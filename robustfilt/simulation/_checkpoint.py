@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
@@ -30,7 +30,7 @@ class Checkpoint:
             self._file.flush()
             os.fsync(self._file.fileno())
 
-    def _resume(self, path: PathLike, sweep: Mapping[str, Any]) -> None:
+    def _resume(self, path: PathLike, sweep: Mapping[str, Any], ignored: Iterable[str]) -> None:
         assert self._file is not None
         self._file.seek(0)
         first = self._file.readline(_LONGEST_HEADER)
@@ -43,10 +43,11 @@ class Checkpoint:
         if found.get("format") != FORMAT["format"]:
             raise ModelError(f"{path} exists and is not a sweep's checkpoint. Choose another name.")
         for name, value in header.items():
-            if found.get(name) != value:
+            if found.get(name) != value and name not in ignored:
                 raise ModelError(
                     f"{path} is the checkpoint of a sweep whose {name} is {found.get(name)!r}, not "
-                    f"{value!r}. Choose another name, or delete it."
+                    f"{value!r}. Choose another name, delete it, or if only fn was mended pass "
+                    "resume_anyway=True."
                 )
         line = first
         for line in self._file:
@@ -66,8 +67,10 @@ def _record(line: bytes) -> dict[str, Any]:
 
 
 @contextmanager
-def checkpoint_at(path: PathLike | None, sweep: Mapping[str, Any]) -> Iterator[Checkpoint]:
-    """`sweep` says which sweep this is, so that another's points are never taken for its own."""
+def checkpoint_at(
+    path: PathLike | None, sweep: Mapping[str, Any], fn: Mapping[str, Any], any_fn: bool
+) -> Iterator[Checkpoint]:
+    """`sweep` and `fn` say which sweep this is, so that another's file is refused."""
     if path is None:
         yield Checkpoint(None)
         return
@@ -77,5 +80,5 @@ def checkpoint_at(path: PathLike | None, sweep: Mapping[str, Any]) -> Iterator[C
         raise ModelError(f"cannot open the checkpoint {path}: {error.strerror}.") from None
     with file:
         checkpoint = Checkpoint(file)
-        checkpoint._resume(path, sweep)
+        checkpoint._resume(path, {**sweep, **fn}, fn if any_fn else ())
         yield checkpoint

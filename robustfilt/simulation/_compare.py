@@ -92,7 +92,8 @@ def compare(
 
     for_runs, for_w, for_search = streams(seed, 3)
     tallies = [
-        Tally(Contender.of(name, one, x0, P0), steps, burn_in) for name, one in filters.items()
+        Tally(Contender.of(name, one, network, x0, P0), steps, burn_in)
+        for name, one in filters.items()
     ]
     sinusoids = {}
     if kind == "worst":
@@ -103,7 +104,7 @@ def compare(
         ).ages
         for name, one in filters.items():
             sinusoids[name] = worst_sinusoid(
-                plant, channel, Contender.of(name, one, None, None), drawn
+                plant, channel, Contender.of(name, one, network, None, None), drawn
             )
 
     width = (first.n_states + first.n_outputs + 1) ** 2 + first.n_disturbances

@@ -11,6 +11,7 @@ import numpy as np
 
 from robustfilt.errors import ModelError
 from robustfilt.model._checks import Array
+from robustfilt.model._network import Network
 from robustfilt.model._time_varying import first_plant
 from robustfilt.simulation._simulate import Trajectory
 
@@ -19,9 +20,11 @@ from robustfilt.simulation._simulate import Trajectory
 class Contender:
     name: Any
     runner: Any
+    network: Network
+    """The true one."""
 
     @classmethod
-    def of(cls, name: Any, given: Any, x0: Any, P0: Any) -> Contender:
+    def of(cls, name: Any, given: Any, network: Network, x0: Any, P0: Any) -> Contender:
         """A design stands for its filter, and an estimator is told how the plant starts."""
         runner: Any = given if hasattr(given, "run") else getattr(given, "filter", None)
         if not hasattr(runner, "run") or isinstance(runner, type):
@@ -30,16 +33,34 @@ class Contender:
                 "design, an estimator, or any object with run(y, ages, u)."
             )
         if not hasattr(runner, "with_prior"):
-            return cls(name, runner)
+            return cls(name, runner, network)
         with _named(name):
             n = first_plant(runner.plant, "compare").n_states
-            return cls(name, runner.with_prior(x0, np.zeros((n, n)) if P0 is None else P0))
+            return cls(name, runner.with_prior(x0, np.zeros((n, n)) if P0 is None else P0), network)
+
+    def _ages(self, run: Trajectory) -> Array:
+        """The ages on the filter's own channels, which need not be laid out like the true ones."""
+        rows, true = getattr(self.runner, "rows", None), self.network
+        if not rows or not getattr(self.runner, "uses_ages", False):
+            return run.ages
+        if max(map(max, rows)) >= true.n_outputs:
+            return run.ages  # the filter refuses y itself
+        by_row = true.row_ages(run.ages.reshape(*run.y.shape[:2], -1))
+        ages = []
+        for group in map(list, rows):
+            ages.append(by_row[..., group].max(axis=-1))
+            if ((by_row[..., group] != ages[-1][..., None]) & ~np.isnan(run.y[..., group])).any():
+                raise ModelError(
+                    f"it takes rows {group} of y as one packet, but on the true network they have "
+                    "different ages. Build it for a channel with the true rows."
+                )
+        return np.stack(ages, axis=-1)
 
     def errors(self, run: Trajectory) -> tuple[Array, Array | None]:
         """z − ẑ, and the variance that the filter claims for it, if it makes such a claim."""
         u = run.u if getattr(self.runner, "n_inputs", 1) else None
         with _named(self.name):
-            estimate = self.runner.run(run.y, run.ages, u)
+            estimate = self.runner.run(run.y, self._ages(run), u)
         z = np.asarray(getattr(estimate, "z", estimate))
         if z.shape != run.z.shape:
             raise ModelError(

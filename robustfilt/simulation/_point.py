@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
+import inspect
 import numbers
 import random
+import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustfilt.simulation._comparison import Comparison
+
+_DEEPEST = 30
 
 
 class Job(NamedTuple):
@@ -22,7 +26,7 @@ class Job(NamedTuple):
     seed: int
 
 
-def token(value: Any) -> str:
+def token(value: Any, within: tuple[int, ...] = ()) -> str:
     """Text that stands for a value of the grid, and is the same in every process."""
     if isinstance(value, bool | np.bool_) or value is None:
         return str(value)
@@ -32,23 +36,59 @@ def token(value: Any) -> str:
         return repr(float(value)).removesuffix(".0")
     if isinstance(value, str):
         return repr(str(value))
+    if id(value) in within or len(within) > _DEEPEST:
+        return "..."
+    within = (*within, id(value))
     if isinstance(value, np.ndarray):
-        return token(value.tolist())
+        return token(value.tolist(), within)
     if isinstance(value, Mapping):
-        return token([list(item) for item in value.items()])
-    if isinstance(value, list | tuple):
-        return f"[{', '.join(map(token, value))}]"
-    if hasattr(value, "__qualname__"):
-        return str(value.__qualname__)
-    state = vars(value) if type(value).__module__.startswith("robustfilt") else None
-    if state is not None:
-        state = {name: part for name, part in state.items() if not name.startswith("_")}
-    text = token(state) if state else repr(value) if " at 0x" not in repr(value) else ""
-    return f"{type(value).__name__} {hashlib.sha256(text.encode()).hexdigest()[:16]}"
+        return token([list(item) for item in value.items()], within)
+    if isinstance(value, list | tuple | set | frozenset):
+        parts = [token(entry, within) for entry in value]
+        return f"[{', '.join(parts if isinstance(value, list | tuple) else sorted(parts))}]"
+    return f"{type(value).__name__} {digest(token(_contents(value), within))}"
+
+
+def _contents(value: Any) -> Any:
+    """What tells an object from others of its kind."""
+    if isinstance(value, partial):
+        return [value.func, value.args, value.keywords]
+    if inspect.isfunction(value):
+        code, cells = value.__code__, inspect.getclosurevars(value).nonlocals
+        constants = [c for c in code.co_consts if not inspect.iscode(c)]
+        return [
+            value.__qualname__,
+            source_of(value),
+            constants,
+            code.co_names,
+            value.__defaults__,
+            cells,
+        ]
+    if isinstance(value, np.random.Generator | np.random.RandomState):
+        return None
+    if hasattr(value, "__qualname__") or inspect.ismodule(value) or not hasattr(value, "__dict__"):
+        return getattr(value, "__name__", None) or re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+    # What is private is mostly a cache, or follows from the rest. An estimator's prior is neither.
+    kept = ("_start", "_stationary", "_fn", "_skew", "_kurtosis")
+    return {k: v for k, v in vars(value).items() if not k.startswith("_") or k in kept} or repr(
+        value
+    ).partition(" at 0x")[0]
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:16]
+
+
+def source_of(fn: Any) -> str | None:
+    """A digest of a function's text, where Python still has it."""
+    try:
+        return digest(inspect.getsource(fn))
+    except (OSError, TypeError):
+        return None
 
 
 def seed_of(key: str, seed: int) -> int:
-    return int.from_bytes(hashlib.sha256(f"{seed} {key}".encode()).digest()[:4], "big")
+    return int(digest(f"{seed} {key}")[:8], 16)
 
 
 def _plain(value: Any) -> Any:

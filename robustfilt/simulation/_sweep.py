@@ -12,12 +12,14 @@ from contextlib import closing
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from robustfilt._files import PathLike
 from robustfilt._terminal import can_show
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.model import _checks as check
 from robustfilt.simulation._checkpoint import checkpoint_at
-from robustfilt.simulation._point import Job, evaluate, seed_of, token
+from robustfilt.simulation._point import Job, evaluate, seed_of, source_of, token
 from robustfilt.simulation._sweep_table import SweepTable
 
 MAX_POINTS = 1_000_000
@@ -33,6 +35,7 @@ def sweep(
     seed: int = 0,
     checkpoint: PathLike | None = None,
     retry_failed: bool = False,
+    resume_anyway: bool = False,
     client: Any = None,
     progress: bool | None = None,
 ) -> SweepTable:
@@ -58,6 +61,9 @@ def sweep(
         A file that gets each point as it finishes. Points that it holds are not run again.
     retry_failed : bool
         Run the checkpoint's failed points again.
+    resume_anyway : bool
+        Use the checkpoint although `fn` has another name or text. Changes in what it calls, or in
+        variables outside it, are never seen.
     client : dask.distributed.Client, optional
         Run on this cluster.
     progress : bool, optional
@@ -73,11 +79,8 @@ def sweep(
         )
     work = partial(evaluate, fn, _random_parameters(fn, list(axes)))
     jobs = list(_jobs(axes, seed))
-    inner = fn.func if isinstance(fn, partial) else fn
-    identity = {"function": getattr(inner, "__qualname__", type(inner).__name__), "seed": seed}
-    if isinstance(fn, partial):
-        identity["bound arguments"] = token([fn.args, fn.keywords])
-    with checkpoint_at(checkpoint, identity | {"grid": sorted(axes)}) as record:
+    identity = {"seed": seed, "grid": sorted(axes)}
+    with checkpoint_at(checkpoint, identity, _identity(fn), resume_anyway) as record:
         from tqdm import tqdm
 
         kept = {key for key, (_, why) in record.finished.items() if not (why and retry_failed)}
@@ -94,6 +97,15 @@ def sweep(
     return SweepTable(axes, [record.finished[job.key] for job in jobs])
 
 
+def _identity(fn: Any) -> dict[str, Any]:
+    inner = fn.func if isinstance(fn, partial) else fn
+    return {
+        "function": getattr(inner, "__qualname__", type(inner).__name__),
+        "source": source_of(inner),
+        "bound arguments": token([fn.args, fn.keywords]) if isinstance(fn, partial) else None,
+    }
+
+
 def _axes(grid: Any) -> dict[str, list[Any]]:
     if not isinstance(grid, Mapping) or not grid or not all(isinstance(key, str) for key in grid):
         raise ModelError('grid must map names to values, as in {"p0": [0.5, 0.7], "d": range(5)}.')
@@ -101,7 +113,7 @@ def _axes(grid: Any) -> dict[str, list[Any]]:
         raise ModelError("the grid cannot use the name 'reason', which is the table's own column.")
     axes = {}
     for name, values in grid.items():
-        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        if isinstance(values, str | Mapping) or not np.iterable(values):
             raise ModelError(f"grid[{name!r}] must be a list of values, but it is {values!r}.")
         axes[name] = list(itertools.islice(values, MAX_POINTS + 1))
         if not axes[name]:

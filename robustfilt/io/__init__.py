@@ -1,0 +1,1 @@
+"""Files in and out: results, problems, logs, MATLAB, C and python-control."""

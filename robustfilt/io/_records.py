@@ -1,0 +1,165 @@
+"""Objects as plain data, in version 1 of the file format.
+
+Files of every released version must keep opening. A change here needs a new version, a migration
+from the old one, and a file in tests/data.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robustfilt.design._proof import Proof
+from robustfilt.design._result import Certification, Design, proofs_of
+from robustfilt.design._task import Task
+from robustfilt.design._verify import Verdict
+from robustfilt.errors import ModelError
+from robustfilt.model import _checks as check
+from robustfilt.model._channel import Channel, with_trace
+from robustfilt.model._filter import Filter, Guarantee, SwitchedFilter, guaranteed, modes_of
+from robustfilt.model._network import bind
+from robustfilt.model._nonlinear import Multiplicative, Sector
+from robustfilt.model._plant import ARGUMENTS, Plant
+from robustfilt.model._polytope import Polytope
+from robustfilt.model._trace import TraceSummary
+
+FORMAT, VERSION = "robustfilt", 1
+
+# Kinds whose fields are both their attributes and the arguments that build them.
+_FIELDS: dict[type, tuple[str, ...]] = {
+    Plant: ARGUMENTS,
+    Sector: ("matrix", "upper", "lower", "argument", "function", "level"),
+    Multiplicative: ("state", "sensor", "std"),
+    Filter: ("G", "K", "L", "J", "Ku", "dt"),
+    Guarantee: ("measure", "bound", "method", "claim", "assumptions"),
+    TraceSummary: tuple(field.name for field in dataclasses.fields(TraceSummary)),
+    Verdict: ("gains", "bound", "margin", "vertex_values"),
+    Proof: ("task", "verdict", "units", "values", "solver", "imposed_margin"),
+}
+_TASK_OPTIONS = (
+    "measure", "method", "gains", "order", "feedthrough", "timestamps", "input_sizes", "target",
+    "decay", "parameter_dependent", "delay_dependent", "delays", "as_printed", "full_multiplier",
+)  # fmt: skip
+
+
+def _fields(value: Any) -> dict[str, Any]:
+    if isinstance(value, Polytope):
+        return {"vertices": value.vertices, "varying": value.varying}
+    if isinstance(value, Channel):
+        law = (
+            {"probabilities": value.probabilities}
+            if value.transition is None
+            else {"ages": value.ages, "transition": value.transition}
+        )
+        return law | {
+            "rows": value.rows,
+            "noise_at": value.noise_at,
+            "trace": value.trace,
+            "recorded_ages": value.recorded_ages,
+        }
+    if isinstance(value, SwitchedFilter):
+        return {"modes": modes_of(value), "rows": value.rows}
+    if isinstance(value, Task):
+        options = {name: getattr(value, name) for name in _TASK_OPTIONS}
+        return {"polytope": value.polytope, "channel": value.network.given} | options
+    if isinstance(value, Design | Certification):
+        return {"proofs": proofs_of(value), "seconds": value.time}
+    return {name: getattr(value, name) for name in _FIELDS[type(value)]}
+
+
+def encode(value: Any, drop_functions: bool) -> Any:
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray):
+        return {"type": "array", "values": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [encode(entry, drop_functions) for entry in value]
+    if isinstance(value, Mapping):
+        return {"type": "mapping", "items": encode(list(value.items()), drop_functions)}
+    fields = _fields(value)
+    if isinstance(value, Sector) and callable(value.function):
+        if not drop_functions:
+            raise ModelError(
+                "a sector has a Python function, which a file cannot hold. Use a named function, "
+                "or pass drop_functions=True to save everything else."
+            )
+        fields["function"] = None
+    if isinstance(value, Filter | SwitchedFilter):
+        fields["guarantee"] = value.guarantee
+    return {"type": type(value).__name__} | {
+        k: encode(v, drop_functions) for k, v in fields.items()
+    }
+
+
+def decode(data: Any) -> Any:
+    """Only the kinds named here are ever built, so a file cannot make code run."""
+    if isinstance(data, list):
+        return tuple(map(decode, data))
+    if not isinstance(data, dict):
+        return data
+    kind = data["type"]
+    if kind == "array":
+        return check.real_array("an array", data["values"])
+    fields = {name: decode(value) for name, value in data.items() if name != "type"}
+    guarantee = fields.pop("guarantee", None)
+    built = _build(kind, fields)
+    return built if guarantee is None else guaranteed(built, guarantee)
+
+
+def _build(kind: str, fields: dict[str, Any]) -> Any:
+    if kind == "mapping":
+        return dict(fields["items"])
+    if kind == "Polytope":
+        return Polytope(fields["vertices"], varying=fields["varying"])
+    if kind == "Channel":
+        summary, ages = fields.pop("trace"), fields.pop("recorded_ages")
+        channel = Channel.markov(**fields) if "transition" in fields else Channel(**fields)
+        return channel if ages is None else with_trace(channel, ages, summary)
+    if kind == "Task":
+        network = bind(fields.pop("channel"), fields["polytope"].vertices[0])
+        return Task(network=network, **fields)
+    kinds = {one.__name__: one for one in (*_FIELDS, SwitchedFilter, Design, Certification)}
+    return kinds[kind](**fields)
+
+
+def to_record(value: Any, drop_functions: bool) -> dict[str, Any]:
+    kinds = Plant | Polytope | Channel | Filter | SwitchedFilter | Design | Certification
+    network = isinstance(value, list | tuple) and {type(part) for part in value} == {Channel}
+    if not network and not isinstance(value, kinds):
+        raise ModelError(
+            f"a {type(value).__name__} cannot be saved. Plants, polytopes, channels, filters, "
+            "designs and certifications can."
+        )
+    return {"format": FORMAT, "version": VERSION, "content": encode(value, drop_functions)}
+
+
+def from_record(record: Any, source: object) -> Any:
+    if not isinstance(record, dict) or record.get("format") != FORMAT:
+        raise ModelError(
+            f"{source} was not written by rf.save. For a problem file, use rf.read_problem."
+        )
+    version = record.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise ModelError(
+            f"{source} has format version {version}, but this robustfilt reads up to version "
+            f"{VERSION}. Upgrade robustfilt."
+        )
+    try:
+        check.choice("the version", str(version), ["1"])
+        content = decode(record["content"])
+        to_record(content, False)
+    except (
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        IndexError,
+        StopIteration,
+        RecursionError,
+    ) as error:
+        cause = error if isinstance(error, ModelError) else f"{type(error).__name__}: {error}"
+        raise ModelError(f"{source} is damaged: {cause}") from None
+    return list(content) if isinstance(content, tuple) else content

@@ -1,0 +1,59 @@
+"""Save and load."""
+
+from __future__ import annotations
+
+import json
+from typing import Any
+
+from robustfilt._files import PathLike, as_path, write_atomically
+from robustfilt.errors import ModelError
+from robustfilt.io import _matlab as matlab
+from robustfilt.io._problem import parts_of
+from robustfilt.io._records import from_record, to_record
+from robustfilt.io._text import read_bytes, read_json
+
+
+def save(obj: Any, path: PathLike, *, drop_functions: bool = False) -> None:
+    """Write a plant, polytope, channel, list of channels, filter, design or certification.
+
+    The file is JSON, or MATLAB's format if its name ends in .mat. Numbers are exact to the bit, and
+    a failed write leaves an older file as it was.
+
+    Parameters
+    ----------
+    drop_functions : bool
+        Leave out a sector's Python function, which a file cannot hold. Bounds do not depend on it.
+    """
+    suffix = as_path(path).suffix.casefold()
+    if suffix in (".h", ".c", ".csv", ".toml"):
+        raise ModelError(f"save writes .json or .mat, not {suffix}. For C, use filter.to_c(name).")
+    text = json.dumps(to_record(obj, drop_functions), allow_nan=False)
+    if suffix == ".mat":
+        write_atomically(path, matlab.as_bytes(matlab.variables_of(obj) | {matlab.RECORD: text}))
+    else:
+        write_atomically(path, f"{text}\n".encode())
+
+
+def load(path: PathLike) -> Any:
+    """Read what `save` wrote, or a plant, channel or filter from any .mat file.
+
+    A loaded design is as the file has it; ``design.check()`` verifies its bound, with no solver.
+    """
+    if as_path(path).suffix.casefold() != ".mat":
+        return from_record(read_json(path), path)
+    variables = matlab.parse(read_bytes(path), path)
+    if isinstance(text := variables.pop(matlab.RECORD, None), str):
+        try:
+            whole = from_record(json.loads(text), path)
+        except json.JSONDecodeError:
+            raise ModelError(f"{path} is damaged: {matlab.RECORD} is not JSON.") from None
+        # Matrices that were changed in MATLAB win over the record, and so lose its bound.
+        written = matlab.parse(matlab.as_bytes(matlab.variables_of(whole)), path)
+        if all(matlab.same(value, variables.get(name)) for name, value in written.items()):
+            return whole
+    if "G" in variables:
+        return matlab.filter_from(variables)
+    problem = parts_of(variables, path)
+    if problem.plant is None or problem.channel is None:
+        return problem.channel if problem.plant is None else problem.plant
+    return problem

@@ -1,0 +1,178 @@
+"""Plants from continuous time, and from python-control or scipy.signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm
+
+from robustfilt.errors import ModelError
+from robustfilt.model import _checks as check
+from robustfilt.model._checks import Array, count
+from robustfilt.model._plant import Plant, is_mapping
+
+
+def _sensor_root(outputs: int, sensor_noise: Any, R: Any) -> Array:
+    size = (outputs, f"there are {count(outputs, 'sensor')}")
+    if (sensor_noise is None) == (R is None):
+        raise ModelError(
+            "say how noisy the sensors are, with either sensor_noise= (the standard deviation of "
+            "each sample) or R= (their covariance)."
+        )
+    if R is not None:
+        return check.covariance_root("R", R, size)
+    given = check.vector("sensor_noise", sensor_noise)
+    deviations = check.vector(
+        "sensor_noise", np.resize(given, outputs) if given.size == 1 else given, size
+    )
+    if (deviations < 0).any():
+        raise ModelError(f"sensor_noise must not be negative, but it is {deviations.tolist()}.")
+    return np.diag(deviations)
+
+
+def _with_sensor_noise(plant: Plant, root: Array) -> Plant:
+    more = ((0, 0), (0, root.shape[1]))
+    return plant.replace(
+        Bw=np.pad(plant.Bw, more), Dw=np.hstack([plant.Dw, root]), Ew=np.pad(plant.Ew, more)
+    )
+
+
+def _held(A: Array, B: Array, dt: float) -> Array:
+    """The effect over one period of an input that is held."""
+    n, m = B.shape
+    return np.asarray(expm(np.pad(np.hstack([A, B]), ((0, m), (0, 0))) * dt)[:n, n:])
+
+
+def _accumulated(A: Array, B: Array, dt: float) -> Array:
+    """∫ exp(At) B Bᵀ exp(Aᵀt) dt by Van Loan's method, on a step too short to overflow, doubled."""
+    n, doublings = len(A), max(math.ceil(math.log2(max(np.linalg.norm(A, 1) * dt, 1))), 0)
+    size = float(np.abs(B).max()) or 1.0
+    blocks = expm(np.block([[-A, B @ B.T / size**2], [0 * A, A.T]]) * dt / 2**doublings)
+    step = blocks[n:, n:].T
+    Q = step @ blocks[:n, n:]
+    for _ in range(doublings):
+        Q, step = Q + step @ Q @ step.T, step @ step
+    return np.asarray(size**2 * (Q + Q.T) / 2)
+
+
+def from_continuous(
+    A: Any,
+    *,
+    Bw: Any,
+    C: Any,
+    dt: Any,
+    Dw: Any,
+    sensor_noise: Any,
+    R: Any,
+    H: Any,
+    Bu: Any,
+    noise: str,
+) -> Plant:
+    if is_mapping(A):
+        raise ModelError(
+            "from_continuous takes one matrix A. Add delays after sampling, by replace."
+        )
+    period, held = (
+        check.positive("dt", dt),
+        check.choice("noise", noise, ("white", "held")) == "held",
+    )
+    shapes = Plant.from_covariances(A, C, *(np.eye(k) for k in _sizes(A, C)), H=H)
+    Bw = check.matrix("Bw", Bw, (shapes.n_states, f"A has {count(shapes.n_states, 'state')}"))
+    quiet = np.zeros((shapes.n_outputs, Bw.shape[1]))
+    given = Plant(A, Bw=Bw, C=C, Dw=quiet if Dw is None else Dw, H=H, Bu=Bu)
+    F = given.A[0]
+    with np.errstate(over="ignore", invalid="ignore"):
+        sampled = {"A": expm(F * period), "dt": period}
+        if not np.isfinite(sampled["A"]).all():
+            raise ModelError(f"exp(A·dt) overflows with dt = {period:g}. Sample faster.")
+    if given.Bu is not None:
+        sampled["Bu"] = _held(F, given.Bu, period)
+    if held:
+        plant = given.replace(Bw=_held(F, Bw, period), **sampled)
+    elif (Bw.any(axis=0) & given.Dw.any(axis=0)).any():
+        raise ModelError(
+            "a white disturbance cannot reach y directly, since a sample of it has no finite "
+            "variance. Give the sensors noise of their own, or use noise='held'."
+        )
+    else:
+        root = check.covariance_root("the sampled process noise", _accumulated(F, Bw, period))
+        plant = given.replace(Bw=root, Dw=np.zeros((given.n_outputs, len(F))), **sampled)
+        if given.Dw.any():
+            plant = _with_sensor_noise(plant, given.Dw[:, given.Dw.any(axis=0)])
+    if Dw is not None and sensor_noise is None and R is None:
+        return plant
+    return _with_sensor_noise(plant, _sensor_root(given.n_outputs, sensor_noise, R))
+
+
+def _sizes(A: Any, C: Any) -> tuple[int, int]:
+    n = len(check.square("A", A))
+    first: Any = next(iter(C.values()), []) if is_mapping(C) else C
+    return n, len(check.matrix("C", first, None, (n, f"A has {count(n, 'state')}")))
+
+
+def _state_space(system: Any) -> tuple[Any, bool]:
+    """The system with A, B, C and D, and whether it is continuous."""
+    library = {kind.__module__.partition(".")[0] for kind in type(system).__mro__}
+    try:
+        if "scipy" in library and hasattr(system, "to_ss"):
+            return system.to_ss(), system.dt is None
+        if "control" in library and system.dt is not None:
+            import control
+
+            return control.ss(system), system.dt == 0
+    except Exception as error:
+        raise ModelError(f"the system has no linear state-space form: {error}") from None
+    if "control" in library:
+        raise ModelError(
+            "the system's dt is None, so it may be continuous or discrete. Set its dt."
+        )
+    raise ModelError(
+        f"sys must be a python-control or scipy.signal system, not a {type(system).__name__}."
+    )
+
+
+def from_system(
+    system: Any, *, disturbances: Any, sensor_noise: Any, R: Any, H: Any, dt: Any, noise: str
+) -> Plant:
+    model, continuous = _state_space(system)
+    A, B, C, D = (check.matrix(f"the system's {name}", getattr(model, name)) for name in "ABCD")
+    if continuous and dt is None:
+        raise ModelError(
+            "the system is continuous, but a plant is discrete. Pass dt= to sample it."
+        )
+    labels = list(getattr(model, "input_labels", []))
+    if disturbances is None:
+        raise ModelError(
+            f"say which of the system's {count(B.shape[1], 'input')} are disturbances, as in "
+            "disturbances=[0]. The others are known inputs."
+        )
+    several = isinstance(disturbances, Iterable) and not isinstance(disturbances, str)
+    w = [
+        labels.index(check.choice("a disturbance's name", i, labels))
+        if isinstance(i, str)
+        else check.whole("a disturbance", i)
+        for i in (disturbances if several else [disturbances])
+    ]
+    if not w or len(set(w)) < len(w) or max(w) >= B.shape[1]:
+        raise ModelError(
+            f"disturbances must be distinct inputs below {B.shape[1]}, but they are {w}."
+        )
+    u = [i for i in range(B.shape[1]) if i not in w]
+    if D[:, u].any():
+        raise ModelError(
+            "a known input reaches y directly, through D, and the model has no such term. Subtract "
+            "D u from each reading at the sensor, and pass the system with those columns of D zero."
+        )
+    if H is None and not hasattr(system, "A"):  # a transfer function's states mean nothing
+        H = C
+    parts = {"Bw": B[:, w], "C": C, "Dw": D[:, w], "H": H, "Bu": B[:, u] if u else None}
+    root = _sensor_root(len(C), sensor_noise, R)
+    if continuous:
+        return from_continuous(A, **parts, dt=dt, sensor_noise=sensor_noise, R=R, noise=noise)
+    own = check.sample_time(model.dt)
+    if own and dt is not None and not math.isclose(own, check.positive("dt", dt)):
+        raise ModelError(f"the system is discrete with dt = {own:g}, so dt={dt:g} cannot apply.")
+    return _with_sensor_noise(Plant(A, **parts, dt=own or dt), root)
