@@ -88,8 +88,9 @@ def test_times_as_dates(times, write):
     assert (log.sent[0], log.received[0]) == (0, 1.5)
 
 
-def test_a_unit_in_the_header_is_used(write):
-    log = rf.read_packet_log(write("log.csv", "Received (ms)\tSent [s]\tseq\n1500\t1\t4\n"))
+@pytest.mark.parametrize("header", ["Received (ms),Sent [s],seq", "rx,tx,seq\nms,s,\n# a note"])
+def test_a_unit_in_the_header_is_used(header, write):
+    log = rf.read_packet_log(write("log.csv", f"{header}\n1500,1,4\n"))
     assert_array_equal(log, [[4], [1], [1.5]])
 
 
@@ -106,6 +107,8 @@ def test_a_unit_in_the_header_is_used(write):
         ("seq,sent,received\n1,0,5,0,75\n", "line 2: it has 5 cells"),
         ("seq,sent,received\n1,0,soon\n", "line 2: 'soon' is not a finite number"),
         ("seq,sent,received\n,0,1\n", "line 2: seq"),
+        ("seq,sent,received\n#DIV/0!,0,1\n", "line 2: '#DIV/0!'"),
+        ("seq,sent,received\n1,45730.5,\n2,45730.50002,\n", "line 2: .*spreadsheet's dates"),
         ("seq,sent,recieved\n1,0,1\n", "Is it 'recieved'"),
         ("seq,sent,received\n", "no rows"),
         ("PK\3\4 and a workbook", "save it as CSV"),

@@ -3,6 +3,8 @@ import re
 import pytest
 from support import ROOT
 
+import robustfilt as rf
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -23,3 +25,9 @@ def test_the_code_in_the_manual_runs(page, tmp_path, monkeypatch):
 def test_the_manuals_links_lead_somewhere(page):
     links = re.findall(r"\]\(([\w./-]+\.\w+)(?:#[\w-]+)?\)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_api_page_names_everything_public():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    names = [*rf.__all__, *rf.examples.__all__, *rf.plotting.__all__]
+    assert [name for name in names if not re.search(rf"`(rf\.)?{name}\b", page)] == []

@@ -12,7 +12,7 @@ import numpy as np
 from robustfilt._files import PathLike
 from robustfilt.errors import ModelError
 from robustfilt.io._cells import holds_dates, numbers, seconds
-from robustfilt.io._table import Table, plain_name, read_table, unit_of
+from robustfilt.io._table import PER_SECOND, Table, plain_name, read_table, unit_of
 from robustfilt.io._text import suggestion
 from robustfilt.model._channel import LOST
 from robustfilt.model._checks import Array, count
@@ -22,7 +22,6 @@ _LOG_COLUMNS = {
     "sent": "sent|send|sentat|senttime|sendtime|timesent|tx|txtime",
     "received": "received|recv|receivedat|receivedtime|receivetime|timereceived|rx|rxtime",
 }
-_PER_SECOND = {"": 1, "s": 1, "sec": 1, "seconds": 1, "ms": 1e3, "us": 1e6, "μs": 1e6, "ns": 1e9}
 _CLOCKS = {"", "t", "k", "time", "timestamp", "date", "datetime", "step", "index", "sample", "seq"}
 
 
@@ -57,6 +56,12 @@ def _without_blank_rows(table: Table) -> Table:
     return replace(table, rows=[row for row in table.rows if any(row.cells)])
 
 
+def _like_spreadsheet_dates(sent: Array) -> bool:
+    """They count days from 1900, so they are some tens of thousands and barely move."""
+    times = np.unique(sent[~np.isnan(sent)])
+    return len(times) > 1 and 30_000 < times[0] < 70_000 and bool(np.median(np.diff(times)) < 9e-4)
+
+
 def read_packet_log(path: PathLike) -> PacketLog:
     """Read a CSV file with the columns seq, sent and received, for `Channel.from_trace`.
 
@@ -73,10 +78,18 @@ def read_packet_log(path: PathLike) -> PacketLog:
         values = np.hstack([numbers(table, [seq]), seconds(table, clocks)])
     else:
         values = numbers(table, [seq, *clocks])
+        if not unit_of(table.header[clocks[0]]) and _like_spreadsheet_dates(values[:, 1]):
+            raise table.error(
+                table.rows[0].line,
+                "the times may be seconds, or a spreadsheet's dates as numbers. Name the unit in "
+                "the header, as in 'sent (days)' or 'sent (s)'.",
+            )
         for place, column in enumerate(clocks, 1):
-            if (unit := unit_of(table.header[column])) not in _PER_SECOND:
-                raise ModelError(f"{path} has the unit {unit!r}. Give times in s, ms, us or ns.")
-            values[:, place] /= _PER_SECOND[unit]
+            if (unit := unit_of(table.header[column]) or "s") not in PER_SECOND:
+                raise ModelError(
+                    f"{path} has the unit {unit!r}. Give times in s, ms, us, ns or days."
+                )
+            values[:, place] /= PER_SECOND[unit]
     for bad, cause in (
         (values[:, 0] % 1 != 0, "seq must be a whole number."),
         (np.isnan(values[:, 1]) & ~np.isnan(values[:, 2]), "it has a time received but none sent."),

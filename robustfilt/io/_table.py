@@ -18,6 +18,17 @@ from robustfilt.io._text import read_text
 _MEGABYTES = 50
 _HEADER_WITHIN = 100
 _NUMERIC = re.compile(r"[-+−']?[\d.,][\d.,:/ \xa0eEtTzZ+-]*|nan", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0! or #N/A
+PER_SECOND = {
+    "s": 1,
+    "sec": 1,
+    "seconds": 1,
+    "ms": 1e3,
+    "us": 1e6,
+    "μs": 1e6,
+    "ns": 1e9,
+    "days": 1 / 86_400,
+}
 _UNIT = re.compile(r"\s*[(\[]([^()\[\]]{0,20})[)\]]\s*$")
 
 
@@ -76,6 +87,12 @@ def _is_data(row: Row) -> bool:
     return bool(numeric) and 2 * sum(numeric) >= len(numeric)
 
 
+def _is_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    marked = any(cell in PER_SECOND or _UNIT.fullmatch(cell) for cell in cells)
+    return marked and not any(_NUMERIC.fullmatch(cell) for cell in cells)
+
+
 def read_table(path: PathLike, is_header: Callable[[list[str]], bool]) -> Table:
     """The table under the first row whose names satisfy `is_header`, or else under the last row of
     text above the numbers."""
@@ -98,18 +115,13 @@ def read_table(path: PathLike, is_header: Callable[[list[str]], bool]) -> Table:
         above = itertools.takewhile(lambda row: not _is_data(row), tops[delimiter])
         header = next((row for row in reversed(list(above)) if any(row.cells)), None)
     rows = [row for row in _rows(path, text, delimiter) if header is None or row.line > header.line]
-    rows = [
-        row
-        for row in rows
-        if not (row.cells and row.cells[0].startswith("#") and row.cells[0] != "#N/A")
-    ]
     names = [] if header is None else header.cells[: _width(header.cells)]
-    table = Table(
-        path,
-        delimiter,
-        names,
-        [row for row in rows if not names or row.cells[: len(names)] != names],
-    )
+    rows = [row for row in rows if not (row.cells and _COMMENT.match(row.cells[0]))]
+    rows = [row for row in rows if not names or row.cells[: len(names)] != names]
+    if names and rows and _is_units(rows[0]):
+        units = [cell.strip("()[]") for cell in rows.pop(0).cells] + [""] * len(names)
+        names = [f"{n} ({unit})" if unit else n for n, unit in zip(names, units, strict=False)]
+    table = Table(path, delimiter, names, rows)
     if not any(any(row.cells) for row in table.rows):
         raise ModelError(f"{path} has no rows of data.")
     width = len(names) or max(_width(row.cells) for row in table.rows)
