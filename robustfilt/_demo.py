@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 import robustfilt as rf
-from robustfilt.design._report import rounded_up
+from robustfilt.model._checks import rounded_up
 
 _RUNGS = {
     "ours, the same form of filter": (False, False),

@@ -12,7 +12,7 @@ from robustfilt.analysis._frequency import error_gain
 from robustfilt.errors import ModelError
 from robustfilt.model import _checks as check
 from robustfilt.model._channel import LOST
-from robustfilt.model._checks import Array, MatrixLike
+from robustfilt.model._checks import Array, MatrixLike, rounded_up
 from robustfilt.model._network import ChannelLike
 from robustfilt.model._plant import Plant
 from robustfilt.model._polytope import Polytope
@@ -139,7 +139,10 @@ def plot_attenuation(
         ax.plot(time, np.sqrt(ratio), label=_plain(name), **_style(i))
     if gamma is not None:
         ax.axhline(
-            check.positive("gamma", gamma), color="k", linestyle=":", label=f"γ = {gamma:.4g}"
+            check.positive("gamma", gamma),
+            color="k",
+            linestyle=":",
+            label=f"γ = {rounded_up(gamma)}",
         )
     ax.set_ylabel("attenuation ‖z − ẑ‖ / ‖w‖ so far")
     ax.set_ylim(bottom=0)
@@ -182,7 +185,9 @@ def plot_error_gain(
         ax.plot(axis, curves.max(axis=0), label=_plain(name), **style)
         if gains.guarantee is not None and gains.guarantee.measure == "hinf":
             bound = gains.guarantee.bound
-            ax.axhline(bound, color=style["color"], linewidth=0.8, label=f"its γ = {bound:.4g}")
+            ax.axhline(
+                bound, color=style["color"], linewidth=0.8, label=f"its γ = {rounded_up(bound)}"
+            )
     ax.set_xscale("log" if (angles > 0).all() else "linear")
     ax.set_xlabel(f"frequency (rad/{'s' if dt else 'step'})")
     ax.set_ylabel("RMS error for a unit sinusoid")

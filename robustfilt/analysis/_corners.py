@@ -6,15 +6,14 @@ import itertools
 
 import numpy as np
 
-from robustfilt.model._plant import Plant
+from robustfilt.model._plant import Plant, sectors_of
 
 _ALL_UP_TO = 2  # entries; with more, the corners are sampled
 
 
 def corners(plant: Plant, extra: int = 2) -> list[Plant]:
     """The plant at its lowest gains, at its highest, and at `extra` fixed mixtures of the two."""
-    sectors = {("state", lag): s for lag, s in plant.state_sectors.items()}
-    sectors |= {("sensor", age): s for age, s in plant.sensor_sectors.items()}
+    sectors = sectors_of(plant)
     if not sectors:
         return [plant]
     sizes = [len(s.upper) for s in sectors.values()]

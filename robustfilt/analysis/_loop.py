@@ -119,9 +119,7 @@ def close(system: JumpSystem, gains: FixedGains) -> Loop:
         return np.hstack([history, on_filter, noise])
 
     terms = []
-    for layer, own in ((system.mean, 1.0), (system.noise, 0.0)):
-        if layer is None:
-            continue
+    for layer, own in zip(system.layers, (1.0, 0.0), strict=False):
         for mode in system.network.chain.modes:
             f, y = gains_in(gains, mode), layer.measurement(mode)
             step = np.vstack([widen(layer.dynamics, np.zeros((n, r))), widen(f.K @ y, own * f.G)])
@@ -131,7 +129,7 @@ def close(system: JumpSystem, gains: FixedGains) -> Loop:
 
 def plant_alone(system: JumpSystem) -> Loop:
     """The loop from w to z, with no filter."""
-    layers = [layer for layer in (system.mean, system.noise) if layer is not None]
+    layers = system.layers
     return Loop(
         step=np.array([np.hstack(system.split(layer.dynamics)) for layer in layers]),
         error=np.array([np.hstack(system.split(layer.target)) for layer in layers]),

@@ -110,8 +110,7 @@ def estimation_problem(system: JumpSystem, *, averaged: bool, reads_losses: bool
         return np.asarray(np.array([layer.measurement(mode) for mode in modes]) * kept[..., None])
 
     F, Y = system.mean.dynamics, readings(system.mean)
-    layers = [layer for layer in (system.mean, system.noise) if layer is not None]
-    spreads = [delta for layer in layers for delta in layer.deviations()] if averaged else []
+    spreads = [delta for layer in system.layers for delta in layer.deviations()] if averaged else []
     if spreads or system.noise is not None:
         covariance = stationary_covariance(system)
         if covariance is None:

@@ -37,6 +37,7 @@ from robustfilt.errors import ModelError
 from robustfilt.model._checks import Array
 from robustfilt.model._filter import Filter, SwitchedFilter, gains_in
 from robustfilt.model._jump import JumpSystem
+from robustfilt.model._plant import sectors_of
 
 
 class Claim(NamedTuple):
@@ -113,7 +114,7 @@ class Dissipation(Method):
     def size(cls, task: Task) -> Size:
         plants, network = task.actual
         plant, (n, delays), r = plants[0], cls.dimensions(task), task.filter_order
-        sectors = [*plant.state_sectors.values(), *plant.sensor_sectors.values()]
+        sectors = sectors_of(plant, network.delivered).values()
         layers = 1 if plant.multiplicative is None else 2
         outcomes = 1 if averaged(task) else network.n_modes
         fresh = layers * plant.n_states * (len(plants) > 1)

@@ -21,8 +21,8 @@ from robustfilt.design._task import Task
 from robustfilt.design._verify import Rejected, Verdict, verify, vertex_values
 from robustfilt.design._zeta import averaged
 from robustfilt.errors import InfeasibleError, SolverError
-from robustfilt.model._budget import Budget, Cost, fits
-from robustfilt.model._checks import Array
+from robustfilt.model._budget import Budget, fits
+from robustfilt.model._checks import Array, rounded_up
 from robustfilt.model._filter import all_gains
 from robustfilt.model._known_input import split_filter
 
@@ -128,7 +128,7 @@ def _least_bound(task: Task, ladder: list[Attempt], budget: Budget) -> Proof:
     for solves in (2, 3):
         level = float(best.values["level"][0, 0]) if "level" in best.values else 1.0
         costly = price_of_margin(best.problem, best.imposed_margin) > 4e-4 * level and level < 0.2
-        affordable = fits(Cost(solves * cost.seconds, cost.gigabytes), budget)
+        affordable = fits(cost.times(solves), budget)
         if not affordable or not (costly or level < _REFINE_BELOW):
             break
         method = type(method)(task, method.refined_units(max(np.sqrt(max(level, 0)), 0.03)))
@@ -154,10 +154,9 @@ def _require_target(task: Task, least: float | None) -> None:
         options = ["feedthrough=True"] * (not task.feedthrough)
         options += ["timestamps=True"] * (not task.timestamps and task.network.n_modes > 1)
         options += ["method='lifted'"] * (task.method in ("he2007", "krasovskii"))
-        digits = 10.0 ** (math.floor(math.log10(least)) - 4)
         raise InfeasibleError(
             f"gamma={task.target:g} is out of reach: the best that method {task.method!r} can "
-            f"certify is {math.ceil(least / digits) * digits:.5g}. "
+            f"certify is {rounded_up(least)}. "
             + (f"Try {', or '.join(options)}." if options else "Ask for a larger one.")
         )
 
@@ -192,7 +191,7 @@ def _exact_rate(task: Task, budget: Budget) -> float:
     plants, network = task.actual
     linear = [corner for plant in plants for corner in corners(plant)]
     one = exact_cost("decay", linear[-1], network, task.filter_order)
-    if not fits(Cost(one.seconds * len(linear), one.gigabytes), budget):
+    if not fits(one.times(len(linear)), budget):
         return 0.0
     return max(exact("decay", plant, network, task.joined(task.gains)) for plant in linear)
 

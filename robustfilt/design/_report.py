@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import math
 import textwrap
 from collections.abc import Sequence
 
@@ -12,7 +11,7 @@ import numpy as np
 from robustfilt.design._proof import Proof
 from robustfilt.design._task import Task
 from robustfilt.model._channel import LOST
-from robustfilt.model._checks import Array, count
+from robustfilt.model._checks import Array, count, rounded_up
 from robustfilt.model._filter import Filter, SwitchedFilter
 from robustfilt.model._plant import is_linear
 
@@ -23,14 +22,6 @@ _NAMES = {
     "energy": "error energy",
 }
 _MODES_SHOWN = 8
-
-
-def rounded_up(value: float, digits: int = 5) -> str:
-    """A bound as text that is still a bound."""
-    text = f"{value:.{digits}g}"
-    if float(text) >= value:
-        return text
-    return f"{float(text) + 10.0 ** (math.floor(math.log10(value)) - digits + 1):.{digits}g}"
 
 
 def headline(proofs: Sequence[Proof]) -> Proof:

@@ -13,7 +13,7 @@ from robustfilt.design._lmi import Program, Unknowns
 from robustfilt.design._method import Method
 from robustfilt.design._task import Task
 from robustfilt.errors import SolverError
-from robustfilt.model._budget import Budget, Cost, fits
+from robustfilt.model._budget import Budget, fits
 from robustfilt.model._checks import Array
 from robustfilt.model._filter import Filter, SwitchedFilter
 from robustfilt.model._known_input import split_filter
@@ -63,7 +63,7 @@ def vertex_values(
     plants, network = task.actual
     groups = [corners(plant) for plant in plants]
     one = exact_cost(measure, groups[0][-1], network, gains.order)
-    if not fits(Cost(one.seconds * sum(map(len, groups)), one.gigabytes), budget):
+    if not fits(one.times(sum(map(len, groups))), budget):
         return None
     tolerance = 1e-7 if one.seconds < _SMALL_SECONDS else 1e-5
     joined = task.joined(gains)

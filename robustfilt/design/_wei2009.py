@@ -30,8 +30,8 @@ from robustfilt.design._units import user_filter
 from robustfilt.errors import ModelError
 from robustfilt.model._checks import Array
 from robustfilt.model._filter import Filter, SwitchedFilter
-from robustfilt.model._nonlinear import Sector, argument_of
-from robustfilt.model._plant import Plant, noise_matrices, sensor_at
+from robustfilt.model._nonlinear import argument_of
+from robustfilt.model._plant import Plant, noise_matrices, sectors_of, sensor_at
 
 
 class Wei2009(Method):
@@ -47,7 +47,7 @@ class Wei2009(Method):
     def size(cls, task: Task) -> Size:
         plants, q = task.written.plants, len(papers.delays_of(task))
         n, joint = plants[0].n_states, plants[0].n_states + task.filter_order
-        entries = sum(len(s.upper) for s in _sectors(plants[0], task).values())
+        entries = sum(len(s.upper) for s in sectors_of(plants[0], task.network.delivered).values())
         cones = Counter({2 * joint + (q + 1) * n + entries: len(plants)})
         cones[joint + n] += q + len(plants) * (len(task.network.delivered) + 1)
         return Size(cones, (joint**2 + q * (joint + n) ** 2) // 2)
@@ -59,7 +59,7 @@ class Wei2009(Method):
     @cached_property
     def _weights(self) -> dict[tuple[str, int], Array]:
         """The paper's multiplier is I in the user's units, so here it is each size squared."""
-        sectors = _sectors(self.task.written.plants[0], self.task)
+        sectors = sectors_of(self.task.written.plants[0], self.task.network.delivered)
         sizes = {
             k: np.linalg.norm(argument_of(s) * self.units["x"], axis=1) for k, s in sectors.items()
         }
@@ -89,7 +89,7 @@ class Wei2009(Method):
         delays, p, sectors = (
             papers.delays_of(task),
             papers.probabilities_of(task),
-            _sectors(plant, task),
+            sectors_of(plant, task.network.delivered),
         )
         widths = [int((s.upper > s.lower).sum()) for s in sectors.values()]
         xi, *rest = selectors(Z.shape[1], *[n] * len(delays), *widths)
@@ -144,12 +144,3 @@ class Wei2009(Method):
     def recover(self, values: Mapping[str, Array]) -> Filter | SwitchedFilter:
         gains = papers.gains_from(values, self._output)  # (31)
         return user_filter(gains, self.units["x"], self.units, self.task.plant.dt)
-
-
-def _sectors(plant: Plant, task: Task) -> dict[tuple[str, int], Sector]:
-    found = {("state", lag): sector for lag, sector in plant.state_sectors.items()}
-    return found | {
-        ("sensor", age): sector
-        for age, sector in plant.sensor_sectors.items()
-        if age in task.network.delivered
-    }

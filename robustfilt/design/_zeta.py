@@ -62,14 +62,10 @@ def averaged(task: Task) -> bool:
     return task.network.independent and not task.switched
 
 
-def _layers(system: JumpSystem) -> list[Layer]:
-    return [layer for layer in (system.mean, system.noise) if layer is not None]
-
-
 def deviations(task: Task, system: JumpSystem) -> list[Array]:
     if not averaged(task):
         return []
-    return [delta for layer in _layers(system) for delta in layer.deviations()]
+    return [delta for layer in system.layers for delta in layer.deviations()]
 
 
 @dataclass(frozen=True)
@@ -141,7 +137,7 @@ def arrange(
         return signal
 
     next_states, outcomes = [], []
-    for index, layers in enumerate(zip(*map(_layers, systems), strict=True)):
+    for index, layers in enumerate(zip(*(one.layers for one in systems), strict=True)):
         if index and part == "noise":  # ω multiplies the state, which is zero here
             break
         next_states.append(shared([layer.dynamics for layer in layers]))

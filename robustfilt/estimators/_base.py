@@ -6,6 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import fields
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -97,7 +98,7 @@ class Estimator(ABC):
             False saves the time and memory of storing them.
         """
         keep = check.flag("covariances", covariances)
-        return self._over_runs(lambda *data: self._filter(*data, keep), y, ages, u)  # type: ignore[call-arg]
+        return self._over_runs(partial(self._filter, covariances=keep), y, ages, u)
 
     def _over_runs(
         self, work: Callable[[Array, Array, Array], Estimate], y: Any, ages: Any, u: Any
@@ -127,9 +128,7 @@ class Estimator(ABC):
         if not self.uses_ages:
             return np.where(np.isnan(y), 0.0, y), np.broadcast_to(np.int16(0), y.shape), inputs
         network, delivered = self._network, self._network.delivered
-        given = signals.ages_or_only(
-            ages, [sorted({*k.ages, LOST}) for k in network.links], runs, steps
-        )
+        given = signals.ages_or_only(ages, network.known_ages, runs, steps)
         given = given[:1, :1] if ages is None else given
         index = np.where(given == LOST, -1, np.searchsorted(delivered, given))
         slots = np.where(np.isnan(y), np.int16(-1), network.row_ages(index).astype(np.int16))

@@ -15,6 +15,10 @@ class Cost(NamedTuple):
     seconds: float
     gigabytes: float
 
+    def times(self, repeats: int) -> Cost:
+        """The same work, done several times in turn."""
+        return Cost(repeats * self.seconds, self.gigabytes)
+
 
 @dataclass(frozen=True)
 class Budget:

@@ -59,6 +59,14 @@ def count(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number} {noun if number == 1 else plural or noun + 's'}"
 
 
+def rounded_up(value: float, digits: int = 5) -> str:
+    """A bound as text that is still a bound."""
+    text = f"{value:.{digits}g}"
+    if float(text) >= value:
+        return text
+    return f"{float(text) + 10.0 ** (math.floor(math.log10(value)) - digits + 1):.{digits}g}"
+
+
 def frozen(array: Array) -> Array:
     array.setflags(write=False)
     return array

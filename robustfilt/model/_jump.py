@@ -73,6 +73,10 @@ class JumpSystem:
         return self.mean.network
 
     @property
+    def layers(self) -> list[Layer]:
+        return [self.mean] if self.noise is None else [self.mean, self.noise]
+
+    @property
     def size(self) -> int:
         return len(self.mean.dynamics)
 

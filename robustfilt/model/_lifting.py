@@ -14,7 +14,13 @@ from robustfilt.model._checks import Array
 from robustfilt.model._jump import JumpSystem, Layer
 from robustfilt.model._network import Network
 from robustfilt.model._nonlinear import Sector, argument_of
-from robustfilt.model._plant import Plant, has_multiplicative_noise, noise_matrices, sensor_at
+from robustfilt.model._plant import (
+    Plant,
+    has_multiplicative_noise,
+    noise_matrices,
+    sectors_of,
+    sensor_at,
+)
 
 MAX_LIFTED_SIZE = 5000
 
@@ -56,7 +62,7 @@ def state_lags(plants: Sequence[Plant], network: Network, *, keep_zeros: bool = 
     for plant in plants:
         for terms in (plant.A, plant.H):
             lags |= {lag for lag, term in terms.items() if keep_zeros or term.any()}
-        lags |= set(plant.state_sectors) | (set(plant.sensor_sectors) & set(network.delivered))
+        lags |= {lag for _, lag in sectors_of(plant, network.delivered)}
     return lags
 
 
@@ -110,15 +116,10 @@ class Stack:
         self, plant: Plant, network: Network, history: int, offset: Callable[[int], int]
     ) -> None:
         self.plant, self.network, self._offset = plant, network, offset
-        self._sectors = [("state", lag, s) for lag, s in plant.state_sectors.items()]
-        self._sectors += [
-            ("sensor", age, s)
-            for age, s in plant.sensor_sectors.items()
-            if age in network.delivered
-        ]
+        self._sectors = sectors_of(plant, network.delivered)
         self._first_sigma: dict[tuple[str, int], int] = {}
         self.width = history + plant.n_disturbances
-        for kind, lag, sector in self._sectors:
+        for (kind, lag), sector in self._sectors.items():
             self._first_sigma[kind, lag] = self.width
             self.width += int((sector.upper > sector.lower).sum())
         self._history = history
@@ -171,7 +172,9 @@ class Stack:
             if age in plant.sensor_sectors:
                 sensors[age] += self.sector("sensor", age, plant.sensor_sectors[age])
         target = sum((self.x(H, lag) for lag, H in plant.H.items()), self.w(plant.Ew))
-        arguments = [self.x(argument_of(s)[s.upper > s.lower], lag) for _, lag, s in self._sectors]
+        arguments = [
+            self.x(argument_of(s)[s.upper > s.lower], lag) for (_, lag), s in self._sectors.items()
+        ]
         Bu = np.zeros((len(dynamics), plant.n_inputs))
         if plant.Bu is not None:
             Bu[: plant.n_states] = plant.Bu

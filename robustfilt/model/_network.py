@@ -120,6 +120,11 @@ class Network:
         """Every age at which some row can arrive."""
         return sorted({age for ages in self.ages_by_row for age in ages})
 
+    @property
+    def known_ages(self) -> list[list[int]]:
+        """For each link, the ages that data may hold. A loss is always one."""
+        return [sorted({*link.ages, LOST}) for link in self.links]
+
     def row_ages(self, ages: Any) -> Array:
         """The age of each row of y, from an array whose last axis has one age for each link."""
         ages = np.asarray(ages)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -159,9 +159,8 @@ class Plant(Immutable):
         """
         for name in others:
             check.choice("another argument", name, ARGUMENTS[4:])
-        states = _states(A)
-        n, p = states[0], len(next(iter(_terms("C", "an age", C, None, states).values())))
-        outputs = (p, f"C has {count(p, 'row')}")
+        states, outputs = sizes_of(A, C)
+        n, p = states[0], outputs[0]
         root = np.zeros((n + p, n + p))
         root[:n, :n] = check.covariance_root("Q", Q, states)
         root[n:, n:] = check.covariance_root("R", R, outputs)
@@ -257,8 +256,7 @@ class Plant(Immutable):
             ``("state", delay)`` and ``("sensor", age)``. A bare delay or age is a key for
             whichever sectors stand there.
         """
-        places = [("state", d) for d in self.state_sectors]
-        places += [("sensor", age) for age in self.sensor_sectors]
+        places = list(sectors_of(self))
         if is_mapping(gains):
             for key in gains:
                 if key not in places and all(key != lag for _, lag in places):
@@ -287,7 +285,7 @@ class Plant(Immutable):
             f"delays {list(self.A)}",
         ]
         parts += [count(self.n_inputs, "known input")] * bool(self.n_inputs)
-        parts += ["sectors"] * bool(self.state_sectors or self.sensor_sectors)
+        parts += ["sectors"] * bool(sectors_of(self))
         parts += ["multiplicative noise"] * (self.multiplicative is not None)
         return f"Plant({', '.join(parts)})"
 
@@ -311,9 +309,23 @@ def measures_at(plant: Plant, age: int) -> bool:
     return age in plant.C or OTHER_AGES in plant.C or age in plant.sensor_sectors
 
 
+def sectors_of(plant: Plant, ages: Container[int] | None = None) -> dict[tuple[str, int], Sector]:
+    """Every sector, by the keys of `Plant.linearize`. `ages` keeps only those sensor sectors."""
+    found = {("state", delay): sector for delay, sector in plant.state_sectors.items()}
+    return found | {
+        ("sensor", a): s for a, s in plant.sensor_sectors.items() if ages is None or a in ages
+    }
+
+
 def is_linear(plant: Plant) -> bool:
-    sectors = [*plant.state_sectors.values(), *plant.sensor_sectors.values()]
-    return all((sector.lower == sector.upper).all() for sector in sectors)
+    return all((sector.lower == sector.upper).all() for sector in sectors_of(plant).values())
+
+
+def sizes_of(A: Any, C: Any) -> tuple[Extent, Extent]:
+    """The numbers of states and of outputs, before there is a plant to ask."""
+    states = _states(A)
+    outputs = len(next(iter(_terms("C", "an age", C, None, states).values())))
+    return states, (outputs, f"C has {count(outputs, 'row')}")
 
 
 def linear(plant: Plant, what: str) -> Plant:
@@ -324,7 +336,7 @@ def linear(plant: Plant, what: str) -> Plant:
             "plant.linearize(gains) gives the linear plant at chosen gains, and rf.certify "
             "bounds a filter over the whole sector."
         )
-    return plant.linearize("lower") if plant.state_sectors or plant.sensor_sectors else plant
+    return plant.linearize("lower") if sectors_of(plant) else plant
 
 
 def noise_matrices(plant: Plant) -> tuple[Array, Array]:

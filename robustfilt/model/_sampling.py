@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from robustfilt.errors import ModelError
 from robustfilt.model import _checks as check
 from robustfilt.model._checks import Array, count
-from robustfilt.model._plant import Plant, is_mapping
+from robustfilt.model._plant import Plant, is_mapping, sizes_of
 
 
 def _sensor_root(outputs: int, sensor_noise: Any, R: Any) -> Array:
@@ -79,9 +79,9 @@ def from_continuous(
         check.positive("dt", dt),
         check.choice("noise", noise, ("white", "held")) == "held",
     )
-    shapes = Plant.from_covariances(A, C, *(np.eye(k) for k in _sizes(A, C)), H=H)
-    Bw = check.matrix("Bw", Bw, (shapes.n_states, f"A has {count(shapes.n_states, 'state')}"))
-    quiet = np.zeros((shapes.n_outputs, Bw.shape[1]))
+    states, outputs = sizes_of(A, C)
+    Bw = check.matrix("Bw", Bw, states)
+    quiet = np.zeros((outputs[0], Bw.shape[1]))
     given = Plant(A, Bw=Bw, C=C, Dw=quiet if Dw is None else Dw, H=H, Bu=Bu)
     F = given.A[0]
     with np.errstate(over="ignore", invalid="ignore"):
@@ -105,12 +105,6 @@ def from_continuous(
     if Dw is not None and sensor_noise is None and R is None:
         return plant
     return _with_sensor_noise(plant, _sensor_root(given.n_outputs, sensor_noise, R))
-
-
-def _sizes(A: Any, C: Any) -> tuple[int, int]:
-    n = len(check.square("A", A))
-    first: Any = next(iter(C.values()), []) if is_mapping(C) else C
-    return n, len(check.matrix("C", first, None, (n, f"A has {count(n, 'state')}")))
 
 
 def _state_space(system: Any) -> tuple[Any, bool]:

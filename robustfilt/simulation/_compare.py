@@ -11,7 +11,6 @@ import numpy as np
 from robustfilt.errors import ModelError
 from robustfilt.model import _checks as check
 from robustfilt.model import _signals as signals
-from robustfilt.model._channel import LOST
 from robustfilt.model._checks import Array, MatrixLike
 from robustfilt.model._network import ChannelLike, bind
 from robustfilt.model._plant import Plant
@@ -87,8 +86,7 @@ def compare(
     if u is not None:
         given["u"] = signals.known_input(u, first.n_inputs, runs, steps)
     if ages is not None:
-        known = [sorted({*link.ages, LOST}) for link in network.links]
-        given["ages"] = signals.age_array(ages, known, runs, steps)
+        given["ages"] = signals.age_array(ages, network.known_ages, runs, steps)
 
     for_runs, for_w, for_search = streams(seed, 3)
     tallies = [

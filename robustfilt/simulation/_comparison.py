@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from robustfilt.model._checks import Array
+from robustfilt.model._checks import Array, rounded_up
 from robustfilt.model._filter import Guarantee
 from robustfilt.simulation import _tables as tables
 
@@ -117,7 +117,10 @@ class Comparison:
         for name, s in self._scores.items():
             verdict = {True: " honest", False: " wrong", None: ""}[s.honest]
             row = [str(name), shown(s.rmse, 4), f"{s.standard_error:.2g}", shown(s.energy_ratio, 4)]
-            row += [shown(s.gamma, 4), shown(s.covariance_ratio, 3) + verdict]
+            row += [
+                "-" if s.gamma is None else rounded_up(s.gamma),
+                shown(s.covariance_ratio, 3) + verdict,
+            ]
             row += [
                 f"{1e6 * s.seconds_per_step:.2f}",
                 known[s.uses_current_reading],

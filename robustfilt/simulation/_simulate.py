@@ -12,7 +12,6 @@ import numpy as np
 from robustfilt.errors import ModelError, SectorWarning, TooLargeError
 from robustfilt.model import _checks as check
 from robustfilt.model import _signals as signals
-from robustfilt.model._channel import LOST
 from robustfilt.model._checks import Array, MatrixLike
 from robustfilt.model._lifting import longest_lag
 from robustfilt.model._network import ChannelLike, Network, bind
@@ -111,8 +110,7 @@ def simulate(
     if ages is None:
         drawn = np.stack([draw_ages(link, batch, steps, for_ages) for link in network.links], -1)
     else:
-        known = [sorted({*link.ages, LOST}) for link in network.links]
-        drawn = np.array(signals.age_array(ages, known, batch, steps))
+        drawn = np.array(signals.age_array(ages, network.known_ages, batch, steps))
     inputs = signals.known_input(u, first.n_inputs, batch, steps)
     start = signals.initial_state(x0, P0, first.n_states, past)
     history = start.mean + for_start.standard_normal((batch, start.root.shape[1])) @ start.root.T
@@ -166,7 +164,7 @@ class _Run:
     def nonlinearity(self, name: str, sector: Sector, x: Array) -> Array:
         v = x @ argument_of(sector).T
         if not np.isfinite(v).all():
-            return x @ np.zeros((x.shape[-1], len(sector.matrix)))
+            return np.full((*x.shape[:-1], len(sector.matrix)), np.nan)  # reported as an overflow
         value = evaluate(name, sector, v)
         if callable(sector.function) and name not in self.escapes:
             low, high = np.sort([sector.lower * v, sector.upper * v], axis=0)
