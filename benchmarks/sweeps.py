@@ -137,3 +137,5 @@ def run(
     )
     ax.figure.savefig(options.out / f"{stem}.png", dpi=110)
     print(f"{table}\n{seconds:.1f} s; wrote {stem}.csv and {stem}.png in {options.out}")
+    if table.failed.all():
+        sys.exit(f"Every point failed. The first: {table['reason'][0]}")

@@ -108,9 +108,13 @@ def _run(options: argparse.Namespace) -> None:
         )
     if options.output is not None:
         _require_writable(options.output, [p for p in (options.filter, options.data) if p.exists()])
+        if options.output.suffix.casefold() in (".json", ".mat", ".h", ".xlsx"):
+            raise ModelError(f"run writes CSV, so {options.output} would be misnamed.")
     channels = len(next(iter(modes_of(gains)))) if isinstance(gains, SwitchedFilter) else 0
     sizes = {"y": gains.n_outputs, "age": channels, "u": gains.n_inputs}
     data = read_measurements(options.data, sizes, {stem: getattr(options, stem) for stem in sizes})
+    if data.guessed:
+        print(f"robustfilt: taking y from the columns {data.guessed}.", file=sys.stderr)
     try:
         z = gains.run(data.y, data.ages, data.u).z
     except ModelError as error:

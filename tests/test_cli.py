@@ -88,7 +88,9 @@ def test_times_as_dates(times, write):
     assert (log.sent[0], log.received[0]) == (0, 1.5)
 
 
-@pytest.mark.parametrize("header", ["Received (ms),Sent [s],seq", "rx,tx,seq\nms,s,\n# a note"])
+@pytest.mark.parametrize(
+    "header", ["Received (ms),Sent [s],seq", "received_ms,sent_s,seq", "rx,tx,seq\nms,s,\n# a note"]
+)
 def test_a_unit_in_the_header_is_used(header, write):
     log = rf.read_packet_log(write("log.csv", f"{header}\n1500,1,4\n"))
     assert_array_equal(log, [[4], [1], [1.5]])
@@ -140,6 +142,9 @@ def test_columns_are_found_by_name_or_by_order(data, options, estimates):
         (SWITCHED, "y1,y2\n1,2\n", "Add a column named age"),
         (SWITCHED, "y1,y2,agee\n1,2,0\n", "Did you mean 'age'"),
         (SWITCHED, "y1,y2,age\n1,2,\n", "line 2: it has a reading but no age"),
+        (HE.filter, "step,y1,y2\n0,1,2\n1,1,2\n4,1,2\n", "line 4: 'step' skips"),
+        (HE.filter, "time_s,speed\n0,2\n0.1,3\n", "no column 'y1'"),
+        (HE.filter, "y1,y2\n1,2\n########,2\n", "line 3"),
         (HE.filter, "y1,y2,y3\n1,2,3\n", "3 y columns"),
         (HE.filter, "y1,y2\n1,inf\n", "line 2"),
         (rf.Filter(0, 1, 1), "y\n1\n\n2\n", "line 3: a blank line"),
@@ -152,11 +157,38 @@ def test_bad_data_is_a_sentence_and_a_status(gains, data, message, write, refusa
     assert message in refusal("run", "filter.json", write("data.csv", data))
 
 
+def test_a_row_with_nothing_but_gaps_is_a_lost_step(estimates):
+    assert len(estimates(SWITCHED, "y1,y2,age\n1,2,0\n,,\n3,4,1\n")) == 3
+    assert len(estimates(HE.filter, "NA,NA\n1,2\n3,4\n")) == 3
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"A": 0.5, "dt": 0.1, "log": "log.csv", "period": 1, "max_age": 2}, "periods of 1"),
+        ({"dt": 1, "vertices": [{"continuous": True, "A": a} for a in (-1, -2)]}, "not affine"),
+    ],
+)
+def test_a_problem_whose_bound_would_mislead_is_refused(changes, message, write, refusal):
+    write("log.csv", LOG)
+    problem = json.dumps({"Bw": [1, 0], "C": 1, "Dw": [0, 1]} | changes)
+    assert message in refusal("design", write("problem.json", problem))
+
+
 def test_toml_json_and_matlab_give_one_problem(write):
     content = tomllib.loads(PROBLEM)
     flat = content["plant"] | {"A": np.dstack([v["A"] for v in content["plant"]["vertices"]])}
     del flat["vertices"]
-    savemat("problem.mat", flat | {"probabilities": [0.6, 0.2, 0.1], "timestamps": 0.0})
+    savemat(
+        "problem.mat",
+        flat
+        | {
+            "Bw": [[0], [1]],
+            "Dw": [[0.01]] * 2,
+            "probabilities": [0.6, 0.2, 0.1],
+            "timestamps": 0.0,
+        },
+    )
     write("problem.toml", PROBLEM.replace("\n", "\r\n").encode("utf-16"))
     write(
         "problem.json",
@@ -204,6 +236,7 @@ def test_the_motor_goes_from_its_problem_file_to_a_header(tmp_path):
         ("[channel]", "[design]\ntimestamp = true\n[channel]", "Did you mean 'timestamps'?"),
         ("[channel]", "[design]\ndecay = 0.5\n[channel]", "not an option of the measure 'hinf'"),
         ("[channel]", "[design]\ngamma = 1\n[channel]", "out of reach"),
+        ("Bw =", "Ts = 1\nBw =", "Did you mean 'dt'?"),
         ("Bw = [0, 1]", "", "needs Bw"),
         ("Bw = [0, 1]", "Bw = [0, 1]\nBW = 2", "Bw twice"),
         ("Bw = [0, 1]", "Bw = [0, 1", "line"),

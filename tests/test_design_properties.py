@@ -229,6 +229,6 @@ def test_a_precise_sensor_loses_no_accuracy_to_the_margin():
 def test_the_lower_bound_allows_a_blind_filter_that_has_one_steady_sensor(measure):
     plant = rf.Plant(1.1, Bw=[1, 0, 0], C=[1, 1], Dw=0.1 * np.eye(2, 3, 1))
     channel, gains = rf.Channel({0: 0.5}, rows=[1]), rf.Filter(0.1, [1, 0], 1)
-    assert (
-        1 < rf.lower_bound(plant, channel, measure=measure) <= NORM[measure](plant, channel, gains)
-    )
+    floor = rf.lower_bound(plant, channel, measure=measure)
+    assert floor <= NORM[measure](plant, channel, gains)
+    assert floor == pytest.approx(1, abs=0.01)  # no predictor can know the last w

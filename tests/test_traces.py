@@ -72,6 +72,13 @@ def test_a_counter_that_wraps_gives_the_same_ages(modulus):
     found = rf.Channel.from_trace(seq % modulus, sent, received, period=0.1, max_age=3)
     assert (expected.trace.modulus, found.trace.modulus) == (None, modulus)
     assert np.array_equal(found.recorded_ages, expected.recorded_ages)
+    with pytest.raises(rf.ModelError, match="seen to wrap"):
+        rf.Channel.from_trace(seq % modulus, sent, received, period=0.1, max_age=3, modulus=2**32)
+
+
+def test_packets_that_come_before_they_are_sent_are_reported():
+    found = rf.Channel.from_trace([0, 1, 2], [10, 11, 12], [10.1, 0, 12.1], period=1, max_age=2)
+    assert "1 were received before they were sent" in repr(found)
 
 
 @pytest.mark.parametrize("kind", [np.datetime64, lambda t: t])
@@ -106,6 +113,7 @@ def test_every_age_of_a_short_log_can_occur_in_its_markov_fit(received):
         (([0, 1.5], [0, 1], [0, 1]), rf.ModelError, "row 1 .* not whole"),
         (([0], [None], [1]), rf.ModelError, "none sent"),
         (([], [], []), rf.ModelError, "no packet"),
+        (([0, 1, 2], [0, 0.001, 0.002], [0, 0.001, 0.002]), rf.ModelError, "every 0.001"),
         (([0], [0], [500]), rf.ModelError, "units"),
         (([0, 10**12], [0, 1], [0, 1]), rf.TooLargeError, "corrupt"),
         (([*range(70), *range(100)], range(170), range(170)), rf.ModelError, "restarted"),

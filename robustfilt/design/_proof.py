@@ -109,7 +109,7 @@ def prove(task: Task, solver: str | None, budget: Budget) -> Proof:
 
 
 def _solved(method: Method, ladder: list[Attempt], budget: Budget | None) -> Proof:
-    found = solve(method.build, lambda values, _: verify(method, values, budget), ladder)
+    found = solve(method.build, lambda values: verify(method, values, budget), ladder)
     attempt = found.attempt
     return Proof(
         method.task,

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from robustfilt._threads import one_blas_thread
 from robustfilt.design._lmi import Program, Unknowns
 from robustfilt.errors import InfeasibleError, ModelError, SolverError
 from robustfilt.model._checks import Array
 
 _T = TypeVar("_T")
+_REJECTIONS = (SolverError, np.linalg.LinAlgError)
 
 
 class Attempt(NamedTuple):
@@ -79,7 +82,7 @@ def precise(ladder: list[Attempt]) -> list[Attempt]:
     first = ladder[0]
     if first.solver != "CLARABEL":
         return ladder[:2]
-    steps = ((3e-7, _QUICK), (2e-6, _CAREFUL))
+    steps = ((1e-7, _QUICK), (1e-6, _QUICK), (1e-7, _CAREFUL), (2e-5, _QUICK))
     return [first._replace(margin=margin, settings=settings) for margin, settings in steps]
 
 
@@ -121,7 +124,7 @@ class Solution(Generic[_T]):
 def _run(problem: Any, attempt: Attempt) -> str:
     """The solver's status, or what it died of."""
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), one_blas_thread():
             warnings.simplefilter("ignore")  # accuracy is for the check to judge
             problem.solve(solver=attempt.solver, warm_start=False, **attempt.settings)
     except (KeyboardInterrupt, SystemExit):
@@ -136,9 +139,22 @@ def _no_margin(unknowns: Unknowns) -> bool:
     return "margin" in unknowns.made and bool(unknowns.made["margin"].value <= 0)
 
 
+def _blended(
+    safe: Solution[_T], near_miss: dict[str, Array], check: Callable[[dict[str, Array]], _T]
+) -> Solution[_T]:
+    """A wider margin costs accuracy. The inequalities are affine, so a little of the safe solution
+    can mend a better one that only just failed."""
+    if "level" in near_miss and 0 < near_miss["level"].item() < safe.values["level"].item():
+        for share in (0.03, 0.3):
+            values = {k: share * safe.values[k] + (1 - share) * v for k, v in near_miss.items()}
+            with suppress(*_REJECTIONS):
+                return replace(safe, verdict=check(values), values=values)
+    return safe
+
+
 def solve(
     build: Callable[[Unknowns], Program],
-    check: Callable[[dict[str, Array], Any], _T],
+    check: Callable[[dict[str, Array]], _T],
     ladder: Iterable[Attempt],
 ) -> Solution[_T]:
     """The first solution that `check` accepts. It rejects one by raising a SolverError.
@@ -148,7 +164,7 @@ def solve(
     """
     unknowns = Unknowns()
     program = build(unknowns)
-    failures, infeasible = [], 0
+    failures, infeasible, near_miss = [], 0, None
     for attempt in ladder:
         problem = as_problem(program, attempt.margin, attempt.padding)
         outcome = _run(problem, attempt)
@@ -163,9 +179,11 @@ def solve(
                 for name, v in unknowns.made.items()
             }
             try:
-                return Solution(check(values, problem), values, problem, attempt)
-            except (SolverError, np.linalg.LinAlgError) as error:
-                outcome = str(error)
+                found = Solution(check(values), values, problem, attempt)
+            except _REJECTIONS as error:
+                outcome, near_miss = str(error), near_miss or values
+            else:
+                return found if near_miss is None else _blended(found, near_miss, check)
         failures.append(f"{attempt.solver} with a margin of {attempt.margin:g}: {outcome}")
         if infeasible == 2:
             break

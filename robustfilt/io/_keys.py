@@ -12,6 +12,11 @@ from robustfilt.model._channel import LOST
 
 _LAGGED = re.compile(r"([ach])_?(\d+|other)")
 _WORDS = ("measure", "method", "noise_at", "noise", "function")
+_HABITS = {
+    "ts": "Did you mean 'dt'?",
+    "b": "Write 'Bw' for the columns of disturbances, and 'Bu' for those of known inputs.",
+    "d": "Write 'Dw' for how the disturbances reach y. A known input may not reach it.",
+}
 _PLURALS = {"channels": "channel", "vertex": "vertices"}
 
 
@@ -26,9 +31,8 @@ def section(where: str, given: Any, known: Iterable[str]) -> dict[str, Any]:
         if (lagged := _LAGGED.fullmatch(plain)) and lagged[1] in spelling:
             name = f"{spelling[lagged[1]]}_{lagged[2]}"
         elif (name := spelling.get(plain, "")) == "":
-            raise ModelError(
-                f"{where} has the unknown key {key!r}. {suggestion(plain, spelling.values())}"
-            )
+            hint = _HABITS.get(plain) or suggestion(plain, spelling.values())
+            raise ModelError(f"{where} has the unknown key {key!r}. {hint}")
         if name in found:
             raise ModelError(f"{where} has {name} twice.")
         if value is not None:

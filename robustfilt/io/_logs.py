@@ -22,7 +22,8 @@ _LOG_COLUMNS = {
     "sent": "sent|send|sentat|senttime|sendtime|timesent|tx|txtime",
     "received": "received|recv|receivedat|receivedtime|receivetime|timereceived|rx|rxtime",
 }
-_CLOCKS = {"", "t", "k", "time", "timestamp", "date", "datetime", "step", "index", "sample", "seq"}
+_CLOCKS = {"", "t", "k", "time", "timestamp", "date", "datetime", "step", "index"}
+_LABELS = {*_CLOCKS, "sample", "seq"}  # a late packet's number does go back
 
 
 class PacketLog(NamedTuple):
@@ -57,9 +58,11 @@ def _without_blank_rows(table: Table) -> Table:
 
 
 def _like_spreadsheet_dates(sent: Array) -> bool:
-    """They count days from 1900, so they are some tens of thousands and barely move."""
+    """They count days from 1900, or MATLAB's from the year 0, and barely move."""
     times = np.unique(sent[~np.isnan(sent)])
-    return len(times) > 1 and 30_000 < times[0] < 70_000 and bool(np.median(np.diff(times)) < 9e-4)
+    if len(times) < 2 or not (30_000 < times[0] < 70_000 or 720_000 < times[0] < 770_000):
+        return False
+    return bool(np.median(np.diff(times)) < 9e-4)
 
 
 def read_packet_log(path: PathLike) -> PacketLog:
@@ -104,6 +107,8 @@ class Measurements(NamedTuple):
     ages: Array | None
     u: Array | None
     lines: list[int]
+    guessed: list[str]
+    """The columns that were taken for y by their order alone."""
 
 
 def _numbered(table: Table, stem: str, size: int) -> list[int]:
@@ -131,11 +136,12 @@ def read_measurements(
     if not table.header and width == sizes["y"]:
         table = replace(table, header=[f"y{i + 1}" for i in range(width)])
     columns: dict[str, list[int]] = {}
+    guessed: list[str] = []
     for stem in ("u", "age", "y"):
         named = [i for found in columns.values() for i in found] + _matching(
             table.names, r"(ages?|u)\d*"
         )
-        rest = [i for i, name in enumerate(table.names) if i not in named and name not in _CLOCKS]
+        rest = [i for i, name in enumerate(table.names) if i not in named and name not in _LABELS]
         present = _matching(table.names, rf"{stem}s?\d*")
         if names := chosen.get(stem):
             if len(names) != sizes[stem]:
@@ -144,7 +150,7 @@ def read_measurements(
                 )
             columns[stem] = [_only(table, name, re.escape(plain_name(name))) for name in names]
         elif stem == "y" and not present and len(rest) == sizes["y"]:
-            columns[stem] = rest
+            columns[stem], guessed = rest, [table.header[i] for i in rest]
         elif sizes[stem] and (present or stem != "age"):
             columns[stem] = _numbered(table, stem, sizes[stem])
         elif sizes[stem]:  # the ages may be left out, but not misspelt
@@ -153,8 +159,11 @@ def read_measurements(
                     raise ModelError(
                         f"{path} has the column {table.header[i]!r}. Did you mean 'age'?"
                     )
-    table = _steps(table, only_readings=width == sizes["y"])
     order = [i for found in columns.values() for i in found]
+    table = _steps(table, only_signals=width == len(order) and "u" not in columns)
+    for i, name in enumerate(table.names):
+        if name in _CLOCKS and i not in order:
+            _require_even(table, i)
     values = numbers(table, order)
     parts = {stem: values[:, [order.index(i) for i in found]] for stem, found in columns.items()}
     if "u" in parts and np.isnan(parts["u"]).any():
@@ -168,13 +177,30 @@ def read_measurements(
                 )
             ages[np.isnan(ages)] = LOST
     return Measurements(
-        parts["y"], parts.get("age"), parts.get("u"), [row.line for row in table.rows]
+        parts["y"], parts.get("age"), parts.get("u"), [row.line for row in table.rows], guessed
     )
 
 
-def _steps(table: Table, *, only_readings: bool) -> Table:
-    """The rows that are steps. With no other column, a row of empty cells is a lost reading."""
-    if not only_readings:
+def _require_even(table: Table, clock: int) -> None:
+    """One row is one step, so a clock that skips or goes back means missing or misplaced rows."""
+    try:
+        times = (seconds if holds_dates(table, clock) else numbers)(table, [clock])[:, 0]
+    except ModelError:  # the column is not used, so it need not be readable
+        return
+    moves = np.diff(times)
+    if len(moves) > 1 and (moves > 0).mean() >= 0.5 and (moves != 0).all():
+        usual = np.percentile(moves[moves > 0], 50, method="lower")
+        if (uneven := (moves < 0) | (moves > 1.8 * usual)).any():
+            raise table.error(
+                table.rows[int(np.argmax(uneven)) + 1].line,
+                f"{table.header[clock]!r} skips or goes back here, but each row is one step. Give "
+                "a lost reading a row with empty cells.",
+            )
+
+
+def _steps(table: Table, *, only_signals: bool) -> Table:
+    """The rows that are steps. With only y and ages, a row of empty cells is a loss."""
+    if not only_signals:
         return _without_blank_rows(table)
     filled = [i for i, row in enumerate(table.rows) if row.cells]
     if len(table.rows[filled[0]].cells) == 1:

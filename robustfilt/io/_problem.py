@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from robustfilt.errors import ModelError
 from robustfilt.io import _matlab as matlab
 from robustfilt.io._keys import by_lag, lag_of, section
 from robustfilt.io._logs import read_packet_log
+from robustfilt.io._records import from_record
 from robustfilt.io._text import read_bytes, read_json, read_text
 from robustfilt.model import _checks as check
 from robustfilt.model._channel import Channel
@@ -90,7 +92,10 @@ def read_problem(path: PathLike) -> Problem:
     else:
         raise ModelError(f"a problem file must end in .toml, .json or .mat, but it is {path}.")
     if isinstance(content, dict) and content.get("format") == "robustfilt":
-        raise ModelError(f"{path} was written by rf.save, so it is not a problem file.")
+        saved = from_record(content, path)
+        if not isinstance(saved, Plant | Polytope):
+            raise ModelError(f"{path} holds a saved {type(saved).__name__}, not a problem.")
+        return Problem(saved, None, "hinf", {}, None, (as_path(path),))
     problem = parts_of(content, path)
     if problem.plant is None:
         raise ModelError(f"{path} has no plant. It needs at least A, Bw, C and Dw.")
@@ -133,6 +138,7 @@ def parts_of(content: Any, path: PathLike) -> Problem:
         if "delays" in options:
             options["delays"] = by_lag("delays", options["delays"])
         plant = None if parts["plant"] is None else _polytope(parts["plant"])
+        _require_one_period(plant, channel)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     return Problem(plant, channel or None, measure, options, name and str(name), tuple(files))
@@ -145,6 +151,17 @@ def _require(
         raise ModelError(f"{where} needs {', '.join(missing)}.")
     if extra := [key for key in given if key not in needed + allowed]:
         raise ModelError(f"{where} cannot have {', '.join(extra)}.")
+
+
+def _require_one_period(plant: Any, channel: Any) -> None:
+    dt = getattr(plant, "vertices", [plant])[0].dt if plant is not None else None
+    for link in channel if isinstance(channel, list) else [channel]:
+        summary = getattr(link, "trace", None)
+        if dt and summary and not math.isclose(dt, summary.period, rel_tol=0.02):
+            raise ModelError(
+                f"the plant has dt = {dt:g}, but the log's ages are counted in periods of "
+                f"{summary.period:g}. Give both in one unit; a header can say 'sent (ms)'."
+            )
 
 
 def _polytope(given: Any) -> Plant | Polytope:
@@ -162,7 +179,7 @@ def _polytope(given: Any) -> Plant | Polytope:
         if varying:
             raise ModelError("varying needs vertices to vary between.")
         return _plant(common)
-    vertices = []
+    vertices, continuous = [], None
     for i, own in enumerate(listed if isinstance(listed, list) else [listed]):
         changes, shared = section(f"vertex {i}", own, _VERTEX), dict(common)
         for key in changes.keys() & {
@@ -177,8 +194,9 @@ def _polytope(given: Any) -> Plant | Polytope:
                     else {0: changes[key]}
                 )
                 changes[key] = by_lag(key, shared[key]) | mine
+        continuous = continuous or (shared | changes).get("continuous")
         vertices.append(_plant(shared | changes))
-    if len(vertices) > 1 and common.get("continuous"):
+    if len(vertices) > 1 and continuous:
         raise ModelError(
             "sampling is not affine, so sampled vertices would not cover the continuous plants "
             "between them. Give the vertices in discrete time."

@@ -17,8 +17,8 @@ from robustfilt.io._text import read_text
 
 _MEGABYTES = 50
 _HEADER_WITHIN = 100
-_NUMERIC = re.compile(r"[-+−']?[\d.,][\d.,:/ \xa0eEtTzZ+-]*|nan", re.IGNORECASE)
-_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's #DIV/0! or #N/A
+_NUMERIC = re.compile(r"[-+−']?[\d.,][\d.,:/ \xa0eEtTzZ+-]*|nan|#?n/?a|null|none", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?![A-Z/0#]+[!?]?$)")  # but not a spreadsheet's #DIV/0!, #N/A or ####
 PER_SECOND = {
     "s": 1,
     "sec": 1,
@@ -29,7 +29,7 @@ PER_SECOND = {
     "ns": 1e9,
     "days": 1 / 86_400,
 }
-_UNIT = re.compile(r"\s*[(\[]([^()\[\]]{0,20})[)\]]\s*$")
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]{0,20})[)\]]\s*$|[_ ](s|sec|ms|us|ns|days)$", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -63,7 +63,7 @@ def plain_name(cell: str) -> str:
 
 def unit_of(cell: str) -> str:
     found = _UNIT.search(cell[-30:])
-    return found[1].strip().casefold() if found else ""
+    return (found[1] or found[2] or "").strip().casefold() if found else ""
 
 
 def _rows(path: PathLike, text: str, delimiter: str) -> Iterator[Row]:

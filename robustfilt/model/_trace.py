@@ -25,10 +25,14 @@ class TraceSummary:
     Attributes
     ----------
     steps : int
+    period : float
     counts : mapping of age to int
         The steps at each age, `LOST` included.
     packets, repeated, too_old : int
         The packets that arrived, the further copies of them, and those older than ``max_age``.
+    early : int
+        The packets received before they were sent. They count as on time, so they mean clocks that
+        disagree, or a logger that marks a loss with a number.
     modulus : int or None
         Where the sequence counter wraps, if it does.
     loss_after_loss : float or None
@@ -38,10 +42,12 @@ class TraceSummary:
     """
 
     steps: int
+    period: float
     counts: Mapping[int, int]
     packets: int
     repeated: int
     too_old: int
+    early: int
     modulus: int | None
     loss_after_loss: float | None
     p_value: float
@@ -57,6 +63,11 @@ class TraceSummary:
             f"{self.packets} packets arrived, {self.too_old} of them too old, and "
             f"{self.repeated} repeats."
         )
+        if self.early:
+            text += (
+                f" {self.early} were received before they were sent, and count as on time: check "
+                "the clocks, and leave a lost packet's time empty."
+            )
         if self.loss_after_loss is None:
             return text
         verdict = "bursty, so fit a Markov channel" if self.bursty else "not bursty"
@@ -124,7 +135,10 @@ def _unwrapped(
     order = timed[np.argsort(sent[timed], kind="stable")]
     moves = np.diff(seq[order])
     gaps = np.diff(sent[order]) / period - moves
-    modulus = modulus or _wrap_of(seq, gaps, moves)
+    seen = _wrap_of(seq, gaps, moves)
+    if modulus and seen and seen < 0.9 * modulus:
+        raise ModelError(f"modulus is {modulus}, but seq is seen to wrap at about {seen}.")
+    modulus = modulus or seen
     if modulus is None:
         return seq, None
     whole = seq.copy()
@@ -138,6 +152,16 @@ def _unwrapped(
             neighbour = whole[i + 1 if i < timed[0] else i - 1]
             whole[i] += modulus * np.round((neighbour - seq[i]) / modulus)
     return whole, modulus
+
+
+def _require_regular(seq: Array, sent: Array, period: float) -> None:
+    """One packet is sent in each period, so the log shows a period that is in other units."""
+    pace = np.ptp(sent) / np.ptp(seq) if len(seq) > 2 else 0
+    if pace and not period / 3 < pace < period * 3:
+        raise ModelError(
+            f"period is {period:g}, but the log has one packet sent every {pace:.4g}. Are period "
+            "and deadline in the units of the times?"
+        )
 
 
 def ages_of_log(
@@ -174,6 +198,7 @@ def ages_of_log(
         )
     rows = np.flatnonzero(arrived)[np.argsort(received[arrived], kind="stable")]
     rows = rows[np.unique(numbers[rows], return_index=True)[1]]  # each packet's first arrival
+    _require_regular(numbers[rows], sent[rows], period)
     round_off = 1e-9 + 4 * np.spacing(np.abs(received[rows])) / period
     age = np.maximum(np.ceil((received[rows] - sent[rows] - deadline) / period - round_off), 0)
     if age.min() > max_age:
@@ -195,10 +220,12 @@ def ages_of_log(
     ages[ages > max_age] = LOST
     return check.frozen(ages), TraceSummary(
         len(ages),
+        period,
         counts,
         len(rows),
         int(arrived.sum()) - len(rows),
         int((age > max_age).sum()),
+        int((received[rows] < sent[rows]).sum()),
         modulus,
         *_bursts(ages),
     )

@@ -10,11 +10,12 @@ import random
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustfilt._threads import one_blas_thread
 from robustfilt.simulation._comparison import Comparison
 
 _DEEPEST = 30
@@ -137,19 +138,12 @@ def _global_seeds(seed: int) -> Iterator[None]:
         legacy.set_state(states[1])
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
 def evaluate(fn: Callable[..., Any], takes: list[str], job: Job) -> tuple[str, dict[str, Any], str]:
     """The point's key, its columns, and the reason if it failed."""
     sources = {"seed": job.seed, "rng": np.random.default_rng(job.seed)}
     try:
         # A sum that BLAS splits between threads rounds differently, so each point gets one thread.
-        with _global_seeds(job.seed), _thread_pools().limit(limits=1, user_api="blas"):
+        with _global_seeds(job.seed), one_blas_thread():
             return job.key, columns_of(fn(**job.point, **{n: sources[n] for n in takes})), ""
     except Exception as error:
         return job.key, {}, f"{type(error).__name__}: {error}"
