@@ -5,6 +5,7 @@ import pytest
 from support import BURSTY, HE, NETWORKS, in_other_units, random_filter, random_plant, with_norm
 
 import robustfilt as rf
+from robustfilt.analysis import _stein
 
 ZERO = rf.Filter(0, [0, 0], 0)
 
@@ -74,6 +75,19 @@ def test_the_norms_equal_those_of_the_plain_iterations(network, switched, noisy,
 def test_the_decay_rate_is_the_radius_of_the_kronecker_matrix(network, n):
     problem = loop(1, network, True, True, n=n)
     assert rf.decay_rate(*problem) == pytest.approx(oracles.rate_by_kronecker(*problem), rel=1e-6)
+
+
+@pytest.mark.parametrize("seed", [17, 29])
+def test_inexact_newton_steps_cost_a_very_slow_loop_no_accuracy(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    plant = random_plant(rng, n=int(rng.integers(5, 9)), delays=())
+    plant = plant.replace(A=0.9999 * plant.A[0] / np.abs(np.linalg.eigvals(plant.A[0])).max())
+    chain = 0.9 * np.eye(3) + 0.1 * rng.dirichlet(np.ones(3), 3)
+    ages = [0, 1, rf.LOST]
+    problem = plant, rf.Channel.markov(ages, chain), random_filter(rng, plant, order=5, ages=ages)
+    iterative = rf.hinf_norm(*problem)
+    monkeypatch.setattr(_stein, "_DIRECT_UNKNOWNS", 10_000)
+    assert iterative == pytest.approx(rf.hinf_norm(*problem), rel=1e-6)
 
 
 def test_a_long_delay_line_keeps_its_rate():

@@ -61,7 +61,7 @@ class _Solution:
     slope_residual: Array
 
 
-def _solve_riccati(loop: Loop, level: float, start: _Solution) -> _Solution | None:
+def _solve_riccati(loop: Loop, level: float, start: _Solution, inexact: float) -> _Solution | None:
     """Newton's method, from a solution at a higher level. None means that γ² is too low.
 
     The steps only ever raise P. They converge if the level is above the squared norm, and
@@ -83,15 +83,15 @@ def _solve_riccati(loop: Loop, level: float, start: _Solution) -> _Solution | No
         rises = np.diff(impulses[-3:]) / impulses[0]
         if len(rises) == 2 and rises[1] < -max(0.3 * abs(rises[0]), 1e-8):
             return None
-        if len(rises) and abs(rises[-1]) <= 1e-9:
+        if len(rises) and abs(rises[-1]) <= max(1e-3 * inexact, 1e-9):
             energy = transposed(better) @ better
-            slope = stein.solve(energy, _INEXACT / 10, change)
+            slope = stein.solve(energy, inexact, change)
             if slope is None or _growth(loop, slope) < 0:
                 return None
             return _Solution(level, P, slope, better, residual, energy + stein(slope) - slope)
         # This form of the residual has no cancellation, so it falls far below round-off in P.
         residual = residual + transposed(better - feedback) @ room @ (better - feedback)
-        step = stein.solve(residual, _INEXACT, change)
+        step = stein.solve(residual, inexact, change)
         if step is None:
             return None
         P, feedback, residual, change = P + step, better, residual + stein(step) - step, step
@@ -136,8 +136,10 @@ def hinf_of(loop: Loop, tolerance: float = 1e-7, guess: float | None = None) -> 
     if low == 0 or loop.size == 0:
         return float(np.sqrt(low))
     start = _Solution(np.inf, P, P, np.zeros_like(cross), 0 * P, 0 * P)
+    # A slow mode magnifies what a step leaves unsolved, until it can pass for a falling P.
+    inexact = float(np.clip(_INEXACT * 4.0 ** (8 - loop.stein().doublings), 1e-8, _INEXACT))
     level, growth = guess**2 if guess and guess**2 > low else 2 * low, 2.0
-    while (found := _solve_riccati(loop, level, start)) is None:
+    while (found := _solve_riccati(loop, level, start, inexact)) is None:
         low, level, growth = level, level * growth, growth * 2
         if growth > 2**14:
             raise SolverError("the loop is too close to instability for its norm to be computed.")
@@ -149,7 +151,7 @@ def hinf_of(loop: Loop, tolerance: float = 1e-7, guess: float | None = None) -> 
         else:
             edge = max(edge, low)
             level = min(edge + trust * (high - edge), high * (1 - 1.9 * tolerance))
-        found = _solve_riccati(loop, level, solutions[-1])
+        found = _solve_riccati(loop, level, solutions[-1], inexact)
         if found is None:
             low, trust = level, min(0.5, trust * 4)
         else:

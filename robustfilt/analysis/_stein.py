@@ -116,6 +116,11 @@ class Stein:
                 ]
         return None
 
+    @property
+    def doublings(self) -> int:
+        """The base-2 logarithm of the steps that the mean system takes to settle."""
+        return len(self._powers or ())
+
     def _precondition(self, R: Array) -> Array:
         """Solve the equation that has `typical` for every A_it, by doubling."""
         for A, chain in self._powers or ():
