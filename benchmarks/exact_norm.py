@@ -20,7 +20,7 @@ def chemical_plant(path: Path) -> rf.Polytope:
 
 
 def report(name: str, plant: rf.Plant, channel: rf.Channel, gains: rf.Filter) -> None:
-    norm, seconds = timed(lambda: rf.hinf_norm(plant, channel, gains))
+    norm, seconds = timed(lambda: rf.hinf_norm(plant, channel, gains), repeats=3)
     print(f"{name:<48}{norm:>10.5g}{seconds:>10.2f}")
 
 

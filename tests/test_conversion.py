@@ -85,7 +85,7 @@ def test_python_control_runs_the_filter_to_the_same_output():
     f = rf.Filter(f.G, f.K, f.L, f.J, Ku=[1, 2], dt=0.25)
     system, signals = f.to_control(), rng.standard_normal((20, 3))
     assert (system.dt, HE.filter.to_control().dt) == (0.25, True)
-    response = control.forced_response(system, inputs=signals.T, squeeze=False)
+    response = control.forced_response(system, None, signals.T, squeeze=False)
     assert_allclose(response.outputs.T, f.run(signals[:, :2], u=signals[:, 2]).z)
     with pytest.raises(rf.ModelError, match="switched"):
         rf.SwitchedFilter({0: f}).to_control()

@@ -20,9 +20,12 @@ def sabotage(monkeypatch, spoil, times):
 
     def solve(problem, **options):
         calls.append(options["solver"])
+        if all(variable.name() != "level" for variable in problem.variables()):
+            return honest(problem, **options)
         honest(problem, **(options if len(calls) > times else {"solver": "CLARABEL"}))
         if len(calls) <= times:
             spoil(next(v for v in problem.variables() if v.name() == "level"))
+        return None
 
     monkeypatch.setattr(cvxpy.Problem, "solve", solve)
     return calls

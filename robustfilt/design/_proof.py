@@ -23,7 +23,7 @@ from robustfilt.design._zeta import averaged
 from robustfilt.errors import InfeasibleError, SolverError
 from robustfilt.model._budget import Budget, fits
 from robustfilt.model._checks import Array, rounded_up
-from robustfilt.model._filter import all_gains
+from robustfilt.model._filter import Filter, all_gains
 from robustfilt.model._known_input import split_filter
 
 _REFINE_BELOW = 0.01  # of the normalised γ²: the margin and the tolerances then cost real accuracy
@@ -101,11 +101,31 @@ def prove(task: Task, solver: str | None, budget: Budget) -> Proof:
     except (InfeasibleError, SolverError) as failure:
         if needs_stability and (error := hidden_instability(task)):
             raise error from None
-        if needs_stability and isinstance(failure, InfeasibleError):
+        if needs_stability and (isinstance(failure, InfeasibleError) or _unprovable(task, ladder)):
             raise unproved(task) from None
         raise
     _require_target(task, proof.verdict.bound)
     return proof
+
+
+def _unprovable(task: Task, ladder: list[Attempt]) -> bool:
+    """Whether the method cannot even prove stability.
+
+    A solver often breaks down on a problem with no solution. This one always has one, and the sign
+    of its margin answers the question.
+    """
+    if task.method not in ("lifted", "krasovskii") or task.measure == "decay":
+        return False
+    plant = task.plant
+    gains = task.gains or Filter(0, np.zeros(plant.n_outputs), np.zeros(plant.n_targets))
+    question = replace(
+        task, measure="decay", gains=gains, decay=task.decay or 1.0, target=None, timestamps=False
+    )
+    try:
+        _solved(LMI_METHODS[task.method](question), ladder[:2], None)
+    except (InfeasibleError, SolverError) as error:
+        return isinstance(error, InfeasibleError)
+    return False
 
 
 def _solved(method: Method, ladder: list[Attempt], budget: Budget | None) -> Proof:
