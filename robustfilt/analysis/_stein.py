@@ -121,10 +121,18 @@ class Stein:
         """The base-2 logarithm of the steps that the mean system takes to settle."""
         return len(self._powers or ())
 
+    @cached_property
+    def _scratch(self) -> Array:
+        """Room for `_precondition`, where most of the time goes, to work in place."""
+        return np.empty((2, len(self.weights), *self.typical.shape))
+
     def _precondition(self, R: Array) -> Array:
-        """Solve the equation that has `typical` for every A_it, by doubling."""
+        """Solve the equation that has `typical` for every A_it, by doubling. R is overwritten."""
         for A, chain in self._powers or ():
-            R = R + A.T @ (R if len(R) == 1 else np.tensordot(chain, R, axes=1)) @ A
+            mixed, half = self._scratch[:, : len(chain)]
+            np.matmul(chain, R.reshape(len(R), -1), out=mixed.reshape(len(chain), -1))
+            np.matmul(mixed.reshape(-1, len(A)), A, out=half.reshape(-1, len(A)))
+            R += np.matmul(A.T, half, out=mixed)
         return R
 
     def _iterative(self, Q: Array, tolerance: float, like: Array | None) -> Array | None:
@@ -136,5 +144,5 @@ class Stein:
             return self._precondition(P - self(P)).ravel()
 
         start = None if like is None else like.ravel()
-        flat = gmres(apply, self._precondition(Q).ravel(), tolerance, start)
+        flat = gmres(apply, self._precondition(Q.copy()).ravel(), tolerance, start)
         return None if flat is None else flat.reshape(Q.shape)
