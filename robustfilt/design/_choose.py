@@ -64,8 +64,7 @@ def _refuse(task: Task) -> None:
 
 def _as(task: Task, method: str, full_multiplier: bool = True) -> Task:
     """The task for one method. An observer cancels a known input, so it needs no size for it."""
-    cancels = method in ("observer", "riccati") and knows_the_mode(task)
-    cancels = cancels and task.written.plants[0].multiplicative is None
+    cancels = method in ("observer", "riccati") and _riccati.serves_unstable_plants(task)
     sizes = None if cancels else task.input_sizes
     changed = replace(task, method=method, full_multiplier=full_multiplier, input_sizes=sizes)
     _refuse(changed)

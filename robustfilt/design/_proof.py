@@ -24,7 +24,6 @@ from robustfilt.errors import InfeasibleError, SolverError
 from robustfilt.model._budget import Budget, fits
 from robustfilt.model._checks import Array, rounded_up
 from robustfilt.model._filter import Filter, all_gains
-from robustfilt.model._known_input import split_filter
 
 _REFINE_BELOW = 0.01  # of the normalised γ²: the margin and the tolerances then cost real accuracy
 _EXACT_ROOM = 1 + 1e-6  # a bound from an exact measure leaves room for that measure's own error
@@ -92,11 +91,12 @@ def prove(task: Task, solver: str | None, budget: Budget) -> Proof:
         raise error
     if task.method == "riccati":
         return _by_riccati(task)
-    if task.gains is not None:
-        _require_stable_filter(task, budget)
+    exact_rate = 0.0 if task.gains is None else _exact_rate(task, budget)
+    if exact_rate >= 1:
+        raise _unstable_filter(task, f" on this network (its decay rate is {exact_rate:.5g})")
     try:
         if task.searches_for_rate:
-            return _least_rate(task, ladder, budget)
+            return _least_rate(task, ladder, budget, exact_rate)
         proof = (_least_bound if task.target is None else _meeting_target)(task, ladder, budget)
     except (InfeasibleError, SolverError) as failure:
         if needs_stability and (error := hidden_instability(task)):
@@ -183,11 +183,10 @@ def _require_target(task: Task, least: float | None) -> None:
 
 def _by_riccati(task: Task) -> Proof:
     gains, best, norm = _riccati.best_filter(task)
-    gains = split_filter(gains, task.joined_inputs) if task.joined_inputs else gains
     bound = max(norm, best.rms) * (1 + 1e-9)
     _require_target(task, bound)
     values = {f"Sigma[{i}]": covariance for i, covariance in enumerate(best.covariance)}
-    return Proof(task, Verdict(gains, bound, None, np.array([norm])), {}, values)
+    return Proof(task, Verdict(task.split(gains), bound, None, np.array([norm])), {}, values)
 
 
 def _unstable_filter(task: Task, where: str) -> InfeasibleError:
@@ -216,12 +215,7 @@ def _exact_rate(task: Task, budget: Budget) -> float:
     return max(exact("decay", plant, network, task.joined(task.gains)) for plant in linear)
 
 
-def _require_stable_filter(task: Task, budget: Budget) -> None:
-    if (rate := _exact_rate(task, budget)) >= 1:
-        raise _unstable_filter(task, f" on this network (its decay rate is {rate:.5g})")
-
-
-def _least_rate(task: Task, ladder: list[Attempt], budget: Budget) -> Proof:
+def _least_rate(task: Task, ladder: list[Attempt], budget: Budget, exact_rate: float) -> Proof:
     """Bisect on the rate, starting near the exact one, which is usually close."""
     kind = LMI_METHODS[task.method]
     units = kind(task).units
@@ -232,7 +226,7 @@ def _least_rate(task: Task, ladder: list[Attempt], budget: Budget) -> Proof:
         except (InfeasibleError, SolverError):
             return None
 
-    low, high, best = _exact_rate(task, budget), 1.0, None
+    low, high, best = exact_rate, 1.0, None
     for step in range(2 * BISECTION_STEPS):
         if high - low <= 1e-4 * high * (1 if best else 1e-2) or high < 1e-6:
             break

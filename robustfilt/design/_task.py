@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from robustfilt.model._checks import Array
 from robustfilt.model._filter import Filter, FixedGains, SwitchedFilter
-from robustfilt.model._known_input import join_filter, join_plant
+from robustfilt.model._known_input import join_filter, join_plant, split_filter
 from robustfilt.model._lifting import without_idle_noise
 from robustfilt.model._network import Network, bind
 from robustfilt.model._plant import Plant, is_linear, linear
@@ -73,6 +73,10 @@ class Task:
 
     def joined(self, gains: FixedGains) -> FixedGains:
         return join_filter(gains, self.joined_inputs) if self.joined_inputs else gains
+
+    def split(self, gains: Filter | SwitchedFilter) -> Filter | SwitchedFilter:
+        """The inverse of `joined`."""
+        return split_filter(gains, self.joined_inputs) if self.joined_inputs else gains
 
     @cached_property
     def written(self) -> Setting:

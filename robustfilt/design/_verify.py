@@ -16,7 +16,6 @@ from robustfilt.errors import SolverError
 from robustfilt.model._budget import Budget, fits
 from robustfilt.model._checks import Array
 from robustfilt.model._filter import Filter, SwitchedFilter
-from robustfilt.model._known_input import split_filter
 
 _SMALL_SECONDS = 0.3  # an exact norm that costs more is computed to five digits, not seven
 
@@ -83,10 +82,7 @@ def verify(method: Method, values: Mapping[str, Array], budget: Budget | None) -
     """Raise `Rejected` unless the numbers prove their bound. No budget means the LMIs alone."""
     task = method.task
     margin = margin_of(method.build(Unknowns(values)))
-    gains = task.gains
-    if gains is None:
-        gains = method.recover(values)
-        gains = split_filter(gains, task.joined_inputs) if task.joined_inputs else gains
+    gains = task.split(method.recover(values)) if task.gains is None else task.gains
     bound = method.bound(values)
     if budget is None:
         return Verdict(gains, bound, margin, None)
