@@ -91,10 +91,25 @@ class _Connection:
         return bool((np.abs(on_plant + on_filter - wanted) <= 1e-10 * size).all())
 
     @cached_property
+    def _observability_root(self) -> Array:
+        return self._root(self._errors.A, self._errors.error[..., : self.size + self.order])
+
+    def start_errors(self) -> tuple[Array, float]:
+        """A view's `start_error` and `settled_error`, if the first states are the plant's."""
+        n, both, root = self.plant.n_states, self.size + self.order, self._observability_root
+        history = np.eye(self.size, n)
+        if (modes := self.nondecaying) is not None:  # as in `plant_state_basis`
+            own = modes.pivots < n
+            history[n:, modes.pivots[own]] = modes.V[n:, own]
+        B, D = self._errors.step[..., both:], self._errors.error[..., both:]
+        squares = ((root @ B) ** 2).sum(axis=(1, 2)) + (D**2).sum(axis=(1, 2))
+        start = _triangular(root @ np.vstack([history, np.eye(self.order, n)]))
+        return start, math.sqrt(self._probabilities @ squares)
+
+    @cached_property
     def least_squares(self) -> tuple[Array, Array, Array]:
         """R_f made square and triangular, R_f T, and the size of each column of R_ξ."""
-        n, r = self.size, self.order
-        root = self._root(self._errors.A, self._errors.error[..., : n + r])
+        n, r, root = self.size, self.order, self._observability_root
         sizes = np.linalg.norm(root, axis=0)
         ridge = np.eye(r, r + n) * _RIDGE * np.where(sizes[n:] > 0, sizes[n:], 1.0)[:, None]
         R = _triangular(np.vstack([np.roll(root, -n, axis=1), ridge]))
@@ -196,7 +211,7 @@ def for_plant(
     """
     modes = list(modes_of(gains)) if isinstance(gains, SwitchedFilter) else []
     predictors = np.zeros((len(modes) or 1, gains.n_outputs, gains.order + gains.n_inputs))
-    spread, settling = np.zeros(gains.n_outputs), 0.0
+    spread, settling, start_error, settled = np.zeros(gains.n_outputs), 0.0, None, 0.0
     with np.errstate(all="ignore"), one_blas_thread(), suppress(np.linalg.LinAlgError):
         if (pair := _connection(gains, plant, network)) is not None:
             own_states = True if own_states is False and pair.is_observer else own_states
@@ -209,11 +224,22 @@ def for_plant(
                 predictors[row_ages == age] = np.broadcast_to(M, predictors.shape)[row_ages == age]
                 spread = np.where(np.equal(youngest, age), deviation, spread)
             settling = pair.settling_steps
+            if own_states and not pair.is_observer:
+                M, rms = pair.start_errors()
+                if np.isfinite(M).all() and math.isfinite(rms):
+                    start_error, settled = check.frozen(M), rms
     if not np.isfinite(predictors).all():
         predictors[:] = 0
     spread = check.frozen(np.where(np.isfinite(spread), spread, 0.0))
     view = PlantView(
-        plant.n_states, own_states, plant.angles, check.frozen(predictors), spread, settling
+        n_states=plant.n_states,
+        own_states=own_states,
+        angles=plant.angles,
+        predictors=check.frozen(predictors),
+        spread=spread,
+        settling_steps=settling,
+        start_error=start_error,
+        settled_error=settled,
     )
     gains, point = with_view(gains, view), plant.operating_point
     if point is None or gains.operating_point is not None:

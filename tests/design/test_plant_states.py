@@ -1,6 +1,7 @@
 """A designed filter starts from the plant's own state, and says when it starts far from it."""
 
 import json
+import re
 import warnings
 
 import numpy as np
@@ -142,3 +143,30 @@ def test_design_filter_is_the_other_calls_with_both_options_on():
         rf.design_filter(pendulum(1), measure="rms")
     with pytest.raises(rf.ModelError, match=r"an option of design_filter.*'oder'"):
         rf.design_filter(pendulum(1), oder=2)
+
+
+def spring(m, push=0.01):
+    A = [[0, 1], [-40 / m, -0.4 / m]]
+    return rf.Plant.from_continuous(A, Bw=[0, push / m], C=[1, 0], sensor_noise=0.02, dt=0.02)
+
+
+def test_a_true_start_that_leaves_a_large_error_warns_with_its_size(tmp_path):
+    rf.save(rf.design_filter(rf.Family(spring, m=(0.95, 1.05)), RADIO), tmp_path / "design.json")
+    gains = rf.load(tmp_path / "design.json").filter
+    run = rf.simulate(spring(1), RADIO, steps=2000, runs=20, seed=0, x0=[1, 0])
+    with pytest.warns(rf.ModelWarning, match="even if x0 is exact") as told:
+        z = gains.run(run.y, run.ages, x0=[1, 0]).z
+    stated, settled = re.search(r"about ([\d.]+), .* at ([\d.]+)\.", str(told[0].message)).groups()
+    assert float(stated) == pytest.approx(np.sqrt(((z - run.z) ** 2).sum(axis=2).mean()), rel=0.05)
+    assert float(settled) == pytest.approx(rf.h2_norm(spring(1), RADIO, gains), rel=0.05)
+    with pytest.warns(rf.ModelWarning, match="even if x0 is exact"):
+        gains.start([1, 0])
+    assert gains.start([0.002, 0]).state.tolist() == [0.002, 0]
+
+
+def test_with_a_disturbance_that_reaches_the_start_its_filter_follows_it_from_there():
+    design = rf.design_filter(rf.Family(spring, m=(0.95, 1.05), push=(3, 3)), RADIO)
+    run = rf.simulate(spring(1), RADIO, steps=500, seed=0, x0=[1, 0])
+    z = design.filter.run(run.y, run.ages, x0=[1, 0]).z
+    assert z[0] == pytest.approx([1, 0], abs=0.2)
+    assert np.sqrt(((z - run.z) ** 2).sum(axis=1).mean()) < design.gamma

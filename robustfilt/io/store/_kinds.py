@@ -220,7 +220,11 @@ KINDS = (
             }
         )
     ),
-    _plain("PlantView", PlantView, "n_states own_states angles predictors spread settling_steps"),
+    _plain(
+        "PlantView",
+        PlantView,
+        "n_states own_states angles predictors spread settling_steps start_error settled_error",
+    ),
     _plain("Guarantee", Guarantee, "measure bound method claim assumptions expects_input"),
     Kind("Task", Task, _task_fields, _task),
     _plain("Worst", WorstPoint, "value point"),

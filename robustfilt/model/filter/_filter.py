@@ -107,17 +107,19 @@ class FixedGainFilter(Immutable):
         -----
         ModelWarning
             If a designed filter starts far from the readings, and the run is too short for it to
-            settle.
+            settle; or if x0 is so large that even the true start leaves an error past the bound.
         """
         readings = signals.recording("y", y, self.n_outputs, missing=True)
         signals.warn_if_irregular(y, self.dt)
         batch = readings if readings.ndim == 3 else readings[None]
-        z, _ = self._advance(np.tile(self._initial(x0), (len(batch), 1)), batch, ages, u, None)
+        z, _ = self._advance(
+            np.tile(self._initial(x0, batch.shape[1]), (len(batch), 1)), batch, ages, u, None
+        )
         return Estimate(z=z if readings.ndim == 3 else z[0])
 
     def start(self, x0: MatrixLike | None = None) -> LiveFilter:
         """A running copy whose ``step`` takes one reading at a time."""
-        return LiveFilter(self, self._initial(x0))
+        return LiveFilter(self, self._initial(x0, 0))
 
     def to_c(self, name: str, dtype: str = "double", *, comment: str = "") -> str:
         """The text of a C99 header that runs this filter, with no allocation and no dependency.
@@ -173,7 +175,8 @@ class FixedGainFilter(Immutable):
             clause += f", {whose} the plant's {view.n_states}"
         return check.vector(name, values, (self.order, clause))
 
-    def _initial(self, x0: MatrixLike | None) -> Array:
+    def _initial(self, x0: MatrixLike | None, steps: int) -> Array:
+        """The first state of a run of so many steps, or with 0 of a live filter."""
         rest = np.zeros(self.order) if self.operating_point is None else self.operating_point.x
         if x0 is None:
             return np.array(rest)
@@ -185,6 +188,10 @@ class FixedGainFilter(Immutable):
                     f"To start from the plant's state, design with order={view.n_states} or more."
                 )
             warn(f"x0 is read as this filter's own state, which is not the plant's. {remedy}")
+        elif view and view.own_states and np.size(x0) == view.n_states:
+            proved = self.guarantee
+            rms_bound = proved.bound if proved and proved.measure == "h2" else 0.0
+            view.warn_of_costly_start((state - rest)[: view.n_states], steps, rms_bound)
         return state
 
     def _schedule(self, y: Array, ages: Any, first: int) -> tuple[list[Filter], Array]:
@@ -476,7 +483,8 @@ def with_lossless_rows(gains: _G, lossless: Sequence[int]) -> _G:
 
 def with_view(gains: _G, view: PlantView) -> _G:
     shape = (len(all_gains(gains)), gains.n_outputs, gains.order + gains.n_inputs)
-    if view.predictors.shape != shape or view.spread.shape != (gains.n_outputs,):
+    fits = view.start_error is None or view.start_error.shape[1:] == (view.n_states,)
+    if view.predictors.shape != shape or view.spread.shape != (gains.n_outputs,) or not fits:
         raise ModelError("what a filter knows of its plant does not match its gains.")
     marked = copy.copy(gains)
     marked._set(_view=view)

@@ -10,6 +10,7 @@ from robustfilt._util import Array, warn
 SETTLED = 0.02
 """The fraction of a wrong start that is left, in RMS, after the settling time."""
 _FAR = 10.0  # standard deviations
+_COSTLY = 3.0  # times the RMS error of a filter that has settled
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,26 @@ class PlantView:
     spread: Array
     """The standard deviation of each reading about that, once the filter has settled."""
     settling_steps: float
+    start_error: Array | None = None
+    """M, for which Σ E‖z − ẑ‖² = ‖M x0‖² when the central plant and the filter both start at the
+    deviation x0, with no noise. None for an observer, which has no such error."""
+    settled_error: float = 0.0
+    """The RMS error that noise gives on that plant."""
+
+    def warn_of_costly_start(self, x0: Array, steps: int, rms_bound: float) -> None:
+        """Warn if even the true start leaves a large error. A live filter has `steps` = 0."""
+        if self.start_error is None:
+            return
+        span = max(steps, self.settling_steps, 1)
+        error = float(np.linalg.norm(self.start_error @ x0)) / math.sqrt(span)
+        if error > _COSTLY * max(self.settled_error, rms_bound) > 0:
+            warn(
+                f"x0 is far outside the states that noise gives this plant, and the filter's "
+                f"dynamics are not the plant's own. So even if x0 is exact, the RMS error over the "
+                f"first {span:.0f} steps will be about {error:.3g}, where it settles at "
+                f"{self.settled_error:.3g}. Design with a Bw that is large enough to reach such a "
+                "state, or with decay= to settle sooner, or use rf.KalmanFilter(plant, x0=, P0=)."
+            )
 
     def warn_of_far_start(self, y: Array, which: Array, states: Array, u: Array) -> None:
         """Warn if a row's first reading is far from its prediction, and the run is short.
