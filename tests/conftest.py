@@ -10,7 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 @pytest.fixture(autouse=True)
 def one_unrolled_size(monkeypatch):
     """Each unrolled size compiles the same source once more, so one stands for them all."""
-    monkeypatch.setattr("robustfilt.estimators.kernels._engine._UNROLLED", (4,))
+    monkeypatch.setattr("robustfilt.estimators.engine._linear._UNROLLED", (4,))
 
 
 def pytest_addoption(parser):

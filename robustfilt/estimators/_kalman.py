@@ -22,9 +22,9 @@ from robustfilt._util import Array, MatrixLike, warn
 from robustfilt.estimators.core._augmented import AugmentedEstimator, LiveEstimator, Segment
 from robustfilt.estimators.core._gate import history_shifts, make_gate, read_gate, warn_if_lost
 from robustfilt.estimators.core._moments import Moments, moment_factors
+from robustfilt.estimators.engine._linear import OutputOptions, run_kernel
+from robustfilt.estimators.engine._smoother import require_smoother_memory, smoothed
 from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, StepModel, make_model
-from robustfilt.estimators.kernels._engine import OutputOptions, run_kernel
-from robustfilt.estimators.kernels._smoother import require_smoother_memory, smoothed
 from robustfilt.estimators.kernels._stacks import contiguous, join_columns, require_memory
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._estimate import Estimate

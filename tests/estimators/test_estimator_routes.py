@@ -14,7 +14,8 @@ from support.systems import NETWORKS, random_plant
 import robustfilt as rf
 from robustfilt._util import _threads
 from robustfilt.estimators.core import _augmented
-from robustfilt.estimators.kernels import _engine, _route
+from robustfilt.estimators.engine import _linear
+from robustfilt.estimators.kernels import _route
 
 PLAIN = rf.Plant.from_covariances([[0.9, 0.2], [0, 0.7]], np.eye(2), np.eye(2), np.eye(2), H=[1, 2])
 SHARED = random_plant(np.random.default_rng(0), noises=3)
@@ -46,8 +47,8 @@ def test_every_route_gives_the_same_bits(plant, network, gate, monkeypatch):
     for name in ("_LOADING", "_COMPILING"):
         monkeypatch.setattr(_route, name, 0)
     for cores in (1, 3):
-        monkeypatch.setattr(_engine, "free_cores", lambda cores=cores: cores)
-        monkeypatch.setattr(_engine, "_WORTH_A_THREAD", 1)
+        monkeypatch.setattr(_linear, "free_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(_linear, "_WORTH_A_THREAD", 1)
         assert_identical(kalman.run(run.y, run.ages), expected[0])
         assert_identical(kalman.smooth(run.y, run.ages), expected[1])
     assert all(_route._ready.values())

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import robustfilt as rf
 from robustfilt.estimators.core import _augmented
-from robustfilt.estimators.kernels import _engine, _pieces, _smoother
+from robustfilt.estimators.engine import _linear, _smoother
+from robustfilt.estimators.kernels import _pieces
 
 PLANT = rf.Plant.from_covariances([[0.9, 0.2], [0, 0.7]], [1, 0], np.eye(2), 1, H=[1, 2])
 LOSSY = rf.Channel({0: 0.6, 1: 0.2})
@@ -32,10 +33,10 @@ def calls(monkeypatch):
 
         return counted, False
 
-    for module in (_engine, _smoother):
+    for module in (_linear, _smoother):
         monkeypatch.setattr(module, "choose_kernel", choose)
-    monkeypatch.setattr(_engine, "_BUFFERED", 60)  # blocks of a few steps
-    monkeypatch.setattr(_engine, "_FEWEST_LANES", 3)
+    monkeypatch.setattr(_linear, "_BUFFERED", 60)  # blocks of a few steps
+    monkeypatch.setattr(_linear, "_FEWEST_LANES", 3)
     return made
 
 

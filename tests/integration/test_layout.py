@@ -15,7 +15,8 @@ LAYERS = """
     model.network
     model.uncertainty model.filter model.mjls
     analysis
-    design.core estimators.kernels
+    estimators.kernels
+    design.core estimators.engine
     design.known_plant design.lmi.core design.direct.system estimators.core
     design.lmi.dissipation design.lmi.papers design.direct.search estimators
     design.lmi design.direct.synthesis design.direct.certificate estimators.fitting

@@ -25,8 +25,8 @@ from robustfilt.analysis._coupled_riccati import (
 )
 from robustfilt.analysis._plant_frame import for_plant
 from robustfilt.errors import ModelError
+from robustfilt.estimators.engine._linear import OutputOptions, group_slots, run_kernel
 from robustfilt.estimators.kernels._arrays import Belief, Data, StepModel, first_belief, shifted
-from robustfilt.estimators.kernels._engine import OutputOptions, group_slots, run_kernel
 from robustfilt.estimators.kernels._stacks import contiguous, square_root
 from robustfilt.model.filter._estimate import Estimate, deferred
 from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, with_lossless_rows

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from robustfilt._util import Array
+from robustfilt.estimators.engine._linear import OutputOptions, group_slots, run_kernel
 from robustfilt.estimators.kernels._arrays import Belief, Data, StepModel, first_belief, shifted
-from robustfilt.estimators.kernels._engine import OutputOptions, group_slots, run_kernel
 from robustfilt.estimators.kernels._stacks import contiguous, require_memory
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.mjls._jump_system import JumpSystem

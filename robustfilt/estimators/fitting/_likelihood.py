@@ -18,7 +18,7 @@ from robustfilt._util import Array, count
 from robustfilt.errors import ModelError
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.estimators.core._base import NoStationaryCovariance, Recording
-from robustfilt.estimators.kernels._engine import likelihood_terms
+from robustfilt.estimators.engine._linear import likelihood_terms
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family, box_of, free_names
 from ._innovations import Innovations

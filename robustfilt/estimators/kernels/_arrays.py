@@ -12,7 +12,6 @@ from robustfilt._util import Array
 from ._pieces import by_pieces
 from ._stacks import contiguous, padded
 
-# Numba's cache keeps these two as they were. Delete it after changing either.
 MIN_PIVOT = 1e-5  # the covariance form may lose five digits in a step, and no more
 TINY = 1e-140  # squares below this would be denormal, which is slow
 

@@ -1,9 +1,11 @@
 """How the kernels are compiled. The cache on disk only saves time, so it may fail in any way."""
 
+import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
@@ -13,10 +15,24 @@ from numba.core.caching import FunctionCache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would not match
+# Their loops unroll only where the caller's number of states, which is a constant, reaches them.
+_INLINED = ("_update_covariance", "_predict_covariance", "_smallest_relative_pivot")
+
+
+@cache
+def _digest_of_kernels() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class _TolerantCache(FunctionCache):  # type: ignore[misc]
-    """Numba's own cache raises on a full disk, and on a file that is damaged."""
+    """Numba's own cache raises on a full disk, and on a file that is damaged.
+
+    It also sees only the file of the function itself, so the key here covers the whole folder.
+    """
+
+    def _index_key(self, *signature: Any) -> Any:
+        return *super()._index_key(*signature), _digest_of_kernels()
 
     def load_overload(self, *key: Any) -> Any:
         try:
@@ -42,17 +58,23 @@ def compiled(function: _F) -> _F:
 def _compiled_inner(function: _F) -> _F:
     """A kernel that only other kernels call. It allocates nothing, so it counts no references."""
     bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(_F, numba.njit(**_OPTIONS, **bare)(function))
+    return cast(
+        _F, numba.njit(forceinline=function.__name__ in _INLINED, **_OPTIONS, **bare)(function)
+    )
 
 
 @cache
 def kernels(module: str) -> dict[str, Any]:
-    """A copy of a module's names, in which each of its functions is compiled at its first call."""
+    """A copy of a module's names, in which each kernel is compiled at its first call."""
     names = vars(sys.modules[module]) | {"_index": np.uint64}
     for name, function in list(names.items()):
-        if isinstance(function, FunctionType) and function.__module__ == module:
+        if not isinstance(function, FunctionType):
+            continue
+        if function.__module__ == module:
             compiler = _compiled_inner if name.startswith("_") else compiled
             names[name] = compiler(FunctionType(function.__code__, names))
+        elif function.__module__.startswith(__package__):
+            names[name] = kernels(function.__module__)[name]
     return names
 
 

@@ -11,13 +11,13 @@ import numpy as np
 from robustfilt._util import Array
 from robustfilt._util._threads import free_cores
 from robustfilt.errors import ModelError
+from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, Outputs, Scratch, StepModel
+from robustfilt.estimators.kernels._filter import filter_batch
+from robustfilt.estimators.kernels._lanes import Lanes, filter_lanes
+from robustfilt.estimators.kernels._pieces import in_threads, spans
+from robustfilt.estimators.kernels._route import choose_kernel
+from robustfilt.estimators.kernels._stacks import contiguous, require_memory
 from robustfilt.model.filter._estimate import Estimate
-from ._arrays import Belief, Data, Gate, Outputs, Scratch, StepModel
-from ._kernels import filter_batch
-from ._lanes import Lanes, filter_lanes
-from ._pieces import in_threads, spans
-from ._route import choose_kernel
-from ._stacks import contiguous, require_memory
 
 _Batch: TypeAlias = tuple[Data, Belief, Outputs, Gate | None]
 
