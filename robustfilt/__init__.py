@@ -23,6 +23,7 @@ from robustfilt.errors import (
     TooLargeError,
 )
 from robustfilt.estimators._blind import BlindKalmanFilter
+from robustfilt.estimators._extended import ExtendedKalmanFilter
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.estimators._quadratic import QuadraticFilter
 from robustfilt.estimators._reorganized import ReorganizedKalmanFilter
@@ -35,6 +36,7 @@ from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.filter._filter import Filter, SwitchedFilter
 from robustfilt.model.filter._guarantee import Guarantee
 from robustfilt.model.network._channel import Channel
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
 from robustfilt.model.plant._sectors import Multiplicative, Sector
 from robustfilt.model.plant._spectrum import Spectrum
@@ -56,6 +58,7 @@ __all__ = [
     "Comparison",
     "Design",
     "Estimate",
+    "ExtendedKalmanFilter",
     "Family",
     "Filter",
     "Fit",
@@ -65,6 +68,7 @@ __all__ = [
     "ModelError",
     "ModelWarning",
     "Multiplicative",
+    "NonlinearPlant",
     "PacketLog",
     "Plant",
     "Polytope",

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from robustfilt._util import Array, check
+from robustfilt.codegen.templates._shared import FUNCTIONS, OPENING
 from robustfilt.errors import ModelError
 from robustfilt.model._operating_point import OperatingPoint
-from ._shared_code import FUNCTIONS, OPENING
 
 LARGEST = {"double": 1e290, "float": 1e30}
 """The largest argument that C takes. It leaves the sums and the gains a margin before overflow."""
@@ -97,12 +97,6 @@ def _table(real: str, name: str, values: Array) -> str:
     array = values.astype(np.float32) if kind == "float" else values
     shape = "".join(f"[{size}]" for size in array.shape)
     return f"static const {kind} {name}{shape} = {_initialiser(array, kind)};"
-
-
-def tagged(tag: str, template: str) -> str:
-    """A part of a template, with one more tag on every line."""
-    lines = template.splitlines(keepends=True)
-    return "".join(f"[{tag} {s[1:]}" if s.startswith("[") else f"[{tag}]{s}" for s in lines)
 
 
 def render_header(

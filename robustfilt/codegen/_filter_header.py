@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from robustfilt._util import Array, count, warn
+from robustfilt.codegen.templates._filter import CODE
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
 from robustfilt.model._shapes import FILTER_MATRICES, Shape
@@ -20,7 +21,6 @@ from ._c_text import (
     render_header,
     split_table,
 )
-from ._filter_code import CODE
 from ._innovation_form import innovation_form
 from ._rounding import rounding_problem
 

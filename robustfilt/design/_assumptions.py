@@ -69,6 +69,11 @@ def _plants(model: UncertainModel) -> Iterator[str]:
         yield "The proof is for a polynomial that matches the family to ten digits where tested."
     if model.varying and model.network.n_modes > 1:
         yield "The parameter, like w, does not depend on the age of the current reading."
+    if any(plant._is_linearised for plant in model.polytope.vertices):
+        yield (
+            "The bound is for the linearised plant. The nonlinear one can pass it, by more the "
+            "further it moves from the operating point."
+        )
     if model.plant.operating_point is not None:
         yield "The operating point is an equilibrium, and the matrices act on deviations from it."
     if model.plant.angles:

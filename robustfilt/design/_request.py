@@ -14,6 +14,7 @@ from robustfilt.errors import ModelError
 from robustfilt.model.filter._known_input import read_inputs
 from robustfilt.model.mjls._lifting import state_lags
 from robustfilt.model.network._network import bind
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.uncertainty._family import (
     Family,
@@ -77,7 +78,7 @@ def for_filter(task: Task, gains: Any) -> Task:
 
 def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:
     family = plant if isinstance(plant, Family) else None
-    if family is not None:
+    if family is not None and not isinstance(family.nominal, NonlinearPlant):
         if not isinstance(family.nominal, Plant):
             raise ModelError(
                 f"{caller} needs a family of plants first, but this one gives channels."
@@ -95,7 +96,7 @@ def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:
 
 
 def _require_channels(caller: str, channels: Family, plants: Family | None) -> None:
-    if isinstance(channels.nominal, Plant):
+    if isinstance(channels.nominal, Plant | NonlinearPlant):
         raise ModelError(f"{caller} needs channels second, but this family gives plants.")
     require_unchanged(channels)
     for name, ends in channels.ranges.items():

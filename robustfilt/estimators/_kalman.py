@@ -20,7 +20,13 @@ import numpy as np
 
 from robustfilt._util import Array, MatrixLike, warn
 from robustfilt.estimators.core._augmented import AugmentedEstimator, LiveEstimator, Segment
-from robustfilt.estimators.core._gate import history_shifts, make_gate, read_gate, warn_if_lost
+from robustfilt.estimators.core._gate import (
+    Gated,
+    LiveGated,
+    history_shifts,
+    read_gate,
+    warn_if_lost,
+)
 from robustfilt.estimators.core._moments import Moments, moment_factors
 from robustfilt.estimators.engine._linear import OutputOptions, run_kernel
 from robustfilt.estimators.engine._smoother import require_smoother_memory, smoothed
@@ -33,7 +39,7 @@ from robustfilt.model.network._network import ChannelLike
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
 
 
-class KalmanFilter(AugmentedEstimator):
+class KalmanFilter(Gated, AugmentedEstimator):
     """The best linear estimate, given the readings and their ages.
 
     Its state is the plant's history, so it serves any delays, and noise that the plant and the
@@ -56,9 +62,6 @@ class KalmanFilter(AugmentedEstimator):
         explain its next reading, which is accepted. By default a sensor can stay locked out.
     """
 
-    recover: int | None = None
-    _shifts: Array = np.zeros((0, 0))
-
     def __init__(
         self,
         plant: Plant | TimeVaryingPlant,
@@ -71,15 +74,9 @@ class KalmanFilter(AugmentedEstimator):
     ) -> None:
         level, recover = read_gate(gate, recover)
         super().__init__(plant, channel, x0=x0, P0=P0)
-        self._level = level
-        if recover is not None:  # a sweep's key lists the attributes that are set
-            self.recover = recover
+        self._set_gate(level, recover)
+        if recover is not None:
             self._shifts = history_shifts(self._first, self._layout)
-        self._has_gate = gate is not None
-
-    @property
-    def gate(self) -> float | None:
-        return self._level
 
     def _segment(
         self, first: int, moments: Moments, u: Array, direct: Array | None = None
@@ -101,26 +98,12 @@ class KalmanFilter(AugmentedEstimator):
     def _groups(self, slots: Array) -> Array:
         return contiguous(slots, np.int16) if self._has_gate else super()._groups(slots)
 
-    def _repeat_table(self) -> Array:
-        """The `repeats` of a `Gate`."""
-        table = np.zeros((self._first.n_outputs, *[len(self._network.delivered)] * 2), np.int64)
-        for row, late, soon, between in self._possible_repeats():
-            table[row, late, soon] = between
-        return table
-
     def _run_gated(
         self, model: StepModel, data: Data, belief: Belief, wanted: OutputOptions, in_a_row: Array
     ) -> tuple[Estimate, Gate]:
         """Filter through the gate, which marks what it leaves out as missing in ``data.slots``."""
-        assert self._level is not None
-        network, size = self._network, model.F.shape[1]
-        shifts = self._shifts[:size]  # the state may lack the past inputs, which come last
-        sizes = data.y.shape[1], model.F.shape[2]
-        repeats = self._repeat_table()
-        gate = make_gate(self._level, self.recover, network, repeats, shifts, in_a_row, *sizes)
-        found = run_kernel(model, data, belief, wanted, gate=gate)
-        several = isinstance(network.given, tuple) or gate.rejected.shape[2] > 1
-        return replace(found, rejected=gate.rejected if several else gate.rejected[..., 0]), gate
+        gate = self._new_gate(in_a_row, data.y.shape[1], *model.F.shape[1:])
+        return self._with_rejections(run_kernel(model, data, belief, wanted, gate=gate), gate), gate
 
     def _filter_gated(
         self, model: StepModel, data: Data, wanted: OutputOptions
@@ -188,15 +171,10 @@ class KalmanFilter(AugmentedEstimator):
         return replace(smoothed(model, data, self._prior(), states, gate), rejected=found.rejected)
 
 
-class LiveKalman(LiveEstimator):
+class LiveKalman(LiveGated, LiveEstimator):
     """A Kalman filter in use. `rejected` counts the readings that its gate has left out."""
 
     _estimator: KalmanFilter
-
-    def __init__(self, estimator: KalmanFilter) -> None:
-        super().__init__(estimator)
-        self.rejected = 0
-        self._in_a_row = np.zeros((1, estimator._first.n_outputs), np.int64)
 
     def _run(self, model: StepModel, data: Data, wanted: OutputOptions) -> Estimate:
         if self._estimator.gate is None:
@@ -204,11 +182,6 @@ class LiveKalman(LiveEstimator):
         found, gate = self._estimator._run_gated(model, data, self._belief, wanted, self._in_a_row)
         self._last = gate, self._step
         return found
-
-    def _count_rejections(self) -> None:
-        if self._estimator.gate is not None:
-            self.rejected += int(self._last[0].rejected.sum())
-            warn_if_lost(*self._last)
 
 
 def stacks_by_age(

@@ -13,8 +13,9 @@ from robustfilt.errors import ModelError
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._known_input import has_spectrum
 from robustfilt.model.network._network import ChannelLike, bind
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
-from robustfilt.model.uncertainty._plant_kinds import first_plant
+from robustfilt.model.uncertainty._plant_kinds import simulated_plant
 from ._compared_filter import ComparedFilter
 from ._comparison import Comparison
 from ._error_sums import ErrorSums
@@ -26,7 +27,7 @@ _SEARCH_RUNS = 12
 
 
 def compare(
-    plant: Plant | TimeVaryingPlant,
+    plant: Plant | TimeVaryingPlant | NonlinearPlant,
     channel: ChannelLike,
     filters: Mapping[Any, Any],
     *,
@@ -67,7 +68,7 @@ def compare(
         First steps to leave out of the RMS error and the test of the covariance. Use it with
         another start, which a designed filter is not told about.
     """
-    first = first_plant(plant, "compare")
+    first = simulated_plant(plant, "compare")
     steps, runs = check.whole("steps", steps, 1), check.whole("runs", runs, 1)
     if (burn_in := check.whole("burn_in", burn_in)) >= steps:
         raise ModelError(f"burn_in is {burn_in}, which leaves none of the {steps} steps.")
@@ -79,6 +80,11 @@ def compare(
     kind = check.choice("w", w, ("white", "worst")) if isinstance(w, str) else "given"
     if distribution is not None and kind != "white":
         raise ModelError("distribution describes white w, so it cannot go with another w.")
+    if kind == "worst" and isinstance(plant, NonlinearPlant):
+        raise ModelError(
+            'w="worst" adds up the responses to sinusoids, so it needs a linear plant. Use '
+            "plant.linearize(x, u), or give w as an array or a function."
+        )
     network = bind(channel, first, every_age=True)
     given: dict[str, Array] = {}
     if kind == "given" and not callable(w):

@@ -14,7 +14,7 @@ from robustfilt.errors import ModelError
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._plant import Plant
-from robustfilt.model.uncertainty._plant_kinds import first_plant
+from robustfilt.model.uncertainty._plant_kinds import simulated_plant
 from ._simulate import Trajectory
 
 
@@ -41,7 +41,7 @@ class ComparedFilter:
         if not hasattr(runner, "with_prior"):
             return cls(name, runner, network)
         with _named(name):
-            n = first_plant(runner.plant, "compare").n_states
+            n = simulated_plant(runner.plant, "compare").n_states
             if x0 is None and n == truth.n_states:
                 x0 = operating_point_of(truth).x
             return cls(name, runner.with_prior(x0, np.zeros((n, n)) if P0 is None else P0), network)

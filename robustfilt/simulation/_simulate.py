@@ -24,16 +24,18 @@ from robustfilt._util import Array, MatrixLike, check
 from robustfilt._util._seeds import Seed, streams
 from robustfilt.errors import ModelError, SectorWarning, TooLargeError
 from robustfilt.estimators.core._raw import read_start
+from robustfilt.estimators.engine._nonlinear import simulated_states
 from robustfilt.estimators.kernels._pieces import spans
 from robustfilt.model._operating_point import wrapped
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._known_input import has_spectrum
 from robustfilt.model.mjls._lifting import longest_lag
 from robustfilt.model.network._network import ChannelLike, Network, bind
+from robustfilt.model.nonlinear._plant import NonlinearPlant, outline_of, require_faithful
 from robustfilt.model.plant._equations import input_terms, operating_point_of
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, noise_matrices, sensor_at
 from robustfilt.model.plant._sectors import Sector, argument_of, sector_value
-from robustfilt.model.uncertainty._plant_kinds import first_plant
+from robustfilt.model.uncertainty._plant_kinds import simulated_plant
 from ._draws import draw_ages, draw_inputs, draw_noise
 
 MAX_STORED_NUMBERS = 500_000_000
@@ -68,7 +70,7 @@ class Trajectory:
 
 
 def simulate(
-    plant: Plant | TimeVaryingPlant,
+    plant: Plant | TimeVaryingPlant | NonlinearPlant,
     channel: ChannelLike = None,
     *,
     steps: int,
@@ -108,7 +110,7 @@ def simulate(
     SectorWarning
         If a nonlinearity's function is seen to leave its sector.
     """
-    first = first_plant(plant, "simulate")
+    first = simulated_plant(plant, "simulate")
     network = bind(channel, first, every_age=True)
     steps = check.whole("steps", steps, 1)
     given = None if w is None else signals.recording("w", w, first.n_disturbances)
@@ -143,9 +145,11 @@ def simulate(
     history = start.mean + for_start.standard_normal((batch, start.root.shape[1])) @ start.root.T
     omega = None if first.multiplicative is None else for_omega.standard_normal((batch, steps, 1))
 
-    run = _Simulation(plant, steps, past, noise, omega)
+    kind: Any = _NonlinearSimulation if isinstance(plant, NonlinearPlant) else _Simulation
+    run = kind(plant, steps, past, noise, omega)
     with np.errstate(over="ignore", invalid="ignore"):
-        run.advance(history.reshape(batch, -1, first.n_states), inputs)
+        run.begin(history.reshape(batch, -1, first.n_states))
+        run.advance(inputs)
         y, z = run.measure(network, drawn, inputs), run.target()
     for message in run.violations.values():
         warnings.warn(message, SectorWarning, stacklevel=2)
@@ -164,9 +168,7 @@ def simulate(
 class _Simulation:
     """A batch of trajectories being simulated."""
 
-    def __init__(
-        self, plant: Plant | TimeVaryingPlant, steps: int, past: int, w: Array, omega: Array | None
-    ) -> None:
+    def __init__(self, plant: Any, steps: int, past: int, w: Array, omega: Array | None) -> None:
         self.varying = isinstance(plant, TimeVaryingPlant)
         if isinstance(plant, TimeVaryingPlant):
             self.plants = [plant.at(k) for k in range(steps)]
@@ -207,10 +209,14 @@ class _Simulation:
                 )
         return np.asarray(value @ sector.matrix.T)
 
-    def advance(self, history: Array, u: Array) -> None:
-        """Fill x from its initial history."""
+    def begin(self, history: Array) -> None:
+        """Fill x up to step 0, from (x[0], x[−1], …) for each run."""
+        newest = self.past + 1
+        self.x[newest - history.shape[1] : newest] = np.swapaxes(history[:, ::-1], 0, 1)
+
+    def advance(self, u: Array) -> None:
+        """Fill the rest of x."""
         x, past = self.x, self.past
-        x[past + 1 - history.shape[1] : past + 1] = np.swapaxes(history[:, ::-1], 0, 1)
         drive = self.multiply(lambda plant: plant.Bw, self.w)
         for lag in input_terms(self.first):
             drive = drive + self.multiply(partial(_input_matrix, lag), _shifted(u, lag))
@@ -265,6 +271,32 @@ class _Simulation:
                 sector = self.plants[max(k - earlier, 0)].sensor_sectors[age]
                 clean[:, when] += self.nonlinearity(f"sensor_sectors[{age}]", sector, x[:, when])
         return clean
+
+
+class _NonlinearSimulation(_Simulation):
+    """The same for a `NonlinearPlant`. Its linear outline carries only the sensors' noise."""
+
+    def __init__(self, plant: NonlinearPlant, *signals: Any) -> None:
+        super().__init__(outline_of(plant), *signals)
+        self.plant = plant
+        self.first = self.first.replace(Dw=self.first.Dw * plant.sensor_noise[:, None])
+
+    def advance(self, u: Array) -> None:
+        w = self.w[..., : -self.plant.n_outputs]
+        x = simulated_states(self.plant, self.x[self.past], u, w)
+        self.x[self.past :], self.u = np.swapaxes(x, 0, 1), u
+        some = np.linspace(0, self.steps - 1, 3).astype(int)
+        require_faithful(self.plant, x[0, some], u[0, some])
+
+    def target(self) -> Array:
+        return self.plant._target.along(self.delayed(0), self.u)[0]
+
+    def reading(self, age: int, earlier: int) -> Array:
+        """Before step 0, x and u are zero. A reading from there that is not finite is missing."""
+        x, u, sensors = self.delayed(age), _shifted(self.u, age), self.plant._sensors
+        early = sensors.at(x[:, :age], u[:, :age])[0]
+        early[~np.isfinite(early)] = np.nan
+        return np.hstack([early, sensors.along(x[:, age:], u[:, age:])[0]])
 
 
 def _target_matrix(lag: int, plant: Plant) -> Array:

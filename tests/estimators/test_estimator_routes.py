@@ -14,8 +14,7 @@ from support.systems import NETWORKS, random_plant
 import robustfilt as rf
 from robustfilt._util import _threads
 from robustfilt.estimators.core import _augmented
-from robustfilt.estimators.engine import _linear
-from robustfilt.estimators.kernels import _route
+from robustfilt.estimators.engine import _linear, _route
 
 PLAIN = rf.Plant.from_covariances([[0.9, 0.2], [0, 0.7]], np.eye(2), np.eye(2), np.eye(2), H=[1, 2])
 SHARED = random_plant(np.random.default_rng(0), noises=3)

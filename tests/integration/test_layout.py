@@ -12,7 +12,7 @@ LAYERS = """
     _util
     model
     model.plant model.trace
-    model.network
+    model.network model.nonlinear
     model.uncertainty model.filter model.mjls
     analysis
     estimators.kernels
@@ -23,6 +23,7 @@ LAYERS = """
     design.direct design.direct.lower_bound
     design.select
     design
+    codegen.templates
     simulation codegen examples
     simulation.sweep
     io.formats plotting

@@ -17,7 +17,7 @@ from support.systems import HE
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import robustfilt as rf
-from robustfilt.estimators.kernels._compile import compiled
+from robustfilt.estimators.engine._compile import compiled
 
 
 def test_designs_on_threads_leave_the_warning_filters_and_blas_as_they_were():

@@ -41,7 +41,7 @@ def output_of(folder, header, main, flags="gcc -std=c99", data=b""):
         pytest.skip(f"needs {command[0]}")
     (folder / "f.h").write_text(header, encoding="utf-8")
     (folder / "main.c").write_text(main)
-    subprocess.run([*command, *STRICT, "main.c", "-o", "main"], cwd=folder, check=True)
+    subprocess.run([*command, *STRICT, "main.c", "-o", "main", "-lm"], cwd=folder, check=True)
     return subprocess.run([folder / "main"], input=data, capture_output=True, check=True).stdout
 
 

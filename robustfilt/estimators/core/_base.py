@@ -23,7 +23,7 @@ from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, as_linear, sensor_at
 from robustfilt.model.plant._resampling import Resampler
 from robustfilt.model.uncertainty._plant_kinds import first_plant
-from ._forecast import extend_data, forecast_of
+from ._forecast import extend_data, forecast_of, linear_readings
 from ._late import input_lags, lagged_inputs, with_prompt_inputs
 from ._raw import as_raw, read_start
 from ._timing import Timing, gaps_of
@@ -73,7 +73,7 @@ class Estimator(ABC):
     Attributes
     ----------
     _first : Plant
-        The plant at step 0. The constructor refuses one that is not linear.
+        The plant at step 0, from `_outline`.
     _varying : bool
         Whether later steps have other matrices.
     _network : Network
@@ -91,17 +91,21 @@ class Estimator(ABC):
 
     def __init__(
         self,
-        plant: Plant | TimeVaryingPlant,
+        plant: Any,
         channel: ChannelLike = None,
         *,
         x0: MatrixLike | None = None,
         P0: MatrixLike | None = None,
     ) -> None:
         self.plant, self.channel = plant, channel
-        self._first = as_linear(first_plant(plant, type(self).__name__), type(self).__name__)
+        self._first = self._outline(plant)
         self._varying = isinstance(plant, TimeVaryingPlant)
         self._network = bind(channel, self._first, every_age=self.uses_ages)
         self._set_prior(x0, P0)
+
+    def _outline(self, plant: Any) -> Plant:
+        """The linear plant at step 0, against which the signals are checked."""
+        return as_linear(first_plant(plant, type(self).__name__), type(self).__name__)
 
     @abstractmethod
     def _prepare(self) -> None:
@@ -220,14 +224,17 @@ class Estimator(ABC):
         ahead, has_input = check.whole("steps", steps, 1), u is not None
 
         def work(one: Estimator, y: Array, slots: Array, u: Array) -> Estimate:
-            first = y.shape[1] - ahead
-            sensors = one._plants(first, ahead) if one._timing is None else [one._first]
             run = one._filter(y, slots, u, True)
             if not has_input:
                 one._warn_if_input_forgotten(run)
-            return forecast_of(run, first, sensors, u)
+            return forecast_of(run, y.shape[1] - ahead, u, one._readings)
 
         return self._over_runs(work, self._recording(y, ages, u, times, ahead))
+
+    def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+        """The mean and covariance of what the sensors read, from step `first` on."""
+        plants = self._plants(first, x.shape[1]) if self._timing is None else [self._first]
+        return linear_readings(plants, x, P, u)
 
     def _recording(self, y: Any, ages: Any, u: Any, times: Any, ahead: int = 0) -> Recording:
         """Check the arguments of `run`. `ahead` more steps, with no readings, follow y."""

@@ -5,7 +5,7 @@ From its x (runs, steps, n) and P (runs, steps, n, n), the sensors will read::
     E y = C x + Du u        cov y = C P Cᵀ + Dw Dwᵀ + My (P + x xᵀ) Myᵀ
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,18 +46,26 @@ def _sensors(plant: Plant) -> Array:
     return C
 
 
-def forecast_of(run: Estimate, first: int, plants: Sequence[Plant], u: Array) -> Estimate:
-    """`run` from step `first` on, with what the sensors will read. One plant may serve all."""
-    names = "x", "P", "z", "z_variance"
-    x, P, z, z_variance = (np.array(getattr(run, name)[:, first:]) for name in names)
+def linear_readings(plants: Sequence[Plant], x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+    """The mean and covariance of y at each step. One plant may serve all."""
     C = np.array([_sensors(plant) for plant in plants])
     Dw = np.array([plant.Dw for plant in plants])
     My = np.array([noise_matrices(plant)[1] for plant in plants])
     y = C @ x[..., None]
     if plants[0].Du is not None:
-        y = y + np.array([plant.Du for plant in plants]) @ u[:, first:, :, None]
+        y = y + np.array([plant.Du for plant in plants]) @ u[..., None]
     S = C @ P @ C.swapaxes(1, 2) + Dw @ Dw.swapaxes(1, 2)
     if My.any():
         S = S + My @ (P + x[..., None] * x[..., None, :]) @ My.swapaxes(1, 2)
-    y, S = y[..., 0], symmetric(S)
-    return Estimate(z=z, x=x, P=P, z_variance=z_variance, loglik=run.loglik, y=y, y_covariance=S)
+    return y[..., 0], S
+
+
+def forecast_of(
+    run: Estimate, first: int, u: Array, readings: Callable[..., tuple[Array, Array]]
+) -> Estimate:
+    """`run` from step `first` on, with what ``readings(first, x, P, u)`` says that y will be."""
+    names = "x", "P", "z", "z_variance"
+    x, P, z, z_variance = (np.array(getattr(run, name)[:, first:]) for name in names)
+    y, S = readings(first, x, P, u[:, first:])
+    fields = {"z_variance": z_variance, "loglik": run.loglik, "y_covariance": symmetric(S)}
+    return Estimate(z=z, x=x, P=P, y=y, **fields)

@@ -33,6 +33,7 @@ The filter has lost track when a count reaches `patience`.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,12 @@ from scipy.special import chdtri
 from robustfilt._util import Array, check, warn
 from robustfilt.errors import ModelError
 from robustfilt.estimators.kernels._arrays import Gate
+from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.mjls._lifting import HistoryLayout, from_history
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._plant import Plant
+from ._base import Estimator
+from ._live import Live
 
 _LONGEST_BURST = 10  # of outliers
 _FALSE_ALARM = 1e-9  # its probability at one reading, if the model is right
@@ -74,7 +78,7 @@ def patience(level: float, recover: int | None) -> int:
 
 
 def read_gate(gate: Any, recover: Any) -> tuple[float | None, int | None]:
-    """The arguments of `KalmanFilter`, checked."""
+    """The arguments of a Kalman filter, checked."""
     if gate is None:
         if recover is not None:
             raise ModelError("recover ends a gate's rejections, so it needs one: pass gate=0.999.")
@@ -116,28 +120,6 @@ def history_shifts(plant: Plant, layout: HistoryLayout) -> Array:
     return from_history(plant, layout, np.vstack(past))
 
 
-def make_gate(
-    level: float, recover: int | None, network: Network, repeats: Array, shifts: Array,
-    in_a_row: Array, steps: int, width: int,
-) -> Gate:  # fmt: skip
-    """The gate for a batch. It counts on in `in_a_row`, which is (runs, rows of y)."""
-    packets, runs, (size, states) = packet_of_rows(network), len(in_a_row), shifts.shape
-    return Gate(
-        limits=chi2_quantiles(level, len(packets)),
-        packets=packets,
-        repeats=repeats,
-        rejected=np.zeros((runs, steps, packets.max() + 1), bool),
-        in_a_row=in_a_row,
-        patience=patience(level, recover),
-        lost_at=np.full(in_a_row.shape, -1),
-        recover=recover or 0,
-        shifts=shifts,
-        widening=np.zeros((runs, steps if recover else 0, states)),
-        mean=np.zeros(width),
-        wide=np.zeros((size, size + states)),
-    )
-
-
 def warn_if_lost(gate: Gate, first: int = 0) -> None:
     """Warn if a row's count reached the gate's patience. Its steps began at step `first`."""
     if not len(lost := np.flatnonzero((gate.lost_at >= 0).any(axis=1))):
@@ -157,3 +139,69 @@ def warn_if_lost(gate: Gate, first: int = 0) -> None:
         f"{of_run}, so the filter has probably lost track. {remedy} Check x0, P0, u and the plant, "
         "whose parameters and noises rf.fit can estimate."
     )
+
+
+class Gated(Estimator):
+    """An estimator that may have a gate. Its constructor ends with `_set_gate`."""
+
+    recover: int | None = None
+    _level: float | None = None
+    _shifts: Array = np.zeros((0, 0))
+    """The `history_shifts`, which a subclass sets if it has `recover`."""
+
+    def _set_gate(self, level: float | None, recover: int | None) -> None:
+        self._level, self._has_gate = level, level is not None
+        if recover is not None:  # a sweep's key lists the attributes that are set
+            self.recover = recover
+
+    @property
+    def gate(self) -> float | None:
+        return self._level
+
+    def _repeat_table(self) -> Array:
+        """The `repeats` of a `Gate`."""
+        table = np.zeros((self._first.n_outputs, *[len(self._network.delivered)] * 2), np.int64)
+        for row, late, soon, between in self._possible_repeats():
+            table[row, late, soon] = between
+        return table
+
+    def _new_gate(self, in_a_row: Array, steps: int, order: int, width: int) -> Gate:
+        """The gate for a batch. It counts on in `in_a_row`, which is (runs, rows of y)."""
+        assert self._level is not None
+        shifts = self._shifts[:order]  # the state may lack the past inputs, which come last
+        packets, runs, (size, states) = packet_of_rows(self._network), len(in_a_row), shifts.shape
+        return Gate(
+            limits=chi2_quantiles(self._level, len(packets)),
+            packets=packets,
+            repeats=self._repeat_table(),
+            rejected=np.zeros((runs, steps, packets.max() + 1), bool),
+            in_a_row=in_a_row,
+            patience=patience(self._level, self.recover),
+            lost_at=np.full(in_a_row.shape, -1),
+            recover=self.recover or 0,
+            shifts=shifts,
+            widening=np.zeros((runs, steps if self.recover else 0, states)),
+            mean=np.zeros(width),
+            wide=np.zeros((size, size + states)),
+        )
+
+    def _with_rejections(self, found: Estimate, gate: Gate) -> Estimate:
+        several = isinstance(self._network.given, tuple) or gate.rejected.shape[2] > 1
+        return replace(found, rejected=gate.rejected if several else gate.rejected[..., 0])
+
+
+class LiveGated(Live):
+    """A `Gated` estimator in use. `rejected` counts the readings that its gate has left out."""
+
+    _last: tuple[Gate, int] | None = None
+    """The gate of the last step, and that step's number."""
+
+    def __init__(self, estimator: Any) -> None:
+        super().__init__(estimator)
+        self.rejected = 0
+        self._in_a_row = np.zeros((1, estimator._first.n_outputs), np.int64)
+
+    def _report(self) -> None:
+        if self._last is not None:
+            self.rejected += int(self._last[0].rejected.sum())
+            warn_if_lost(*self._last)

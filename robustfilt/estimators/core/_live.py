@@ -19,7 +19,12 @@ from ._base import Estimator
 from ._raw import as_raw
 from ._timing import GOES_BACK, Timing, doubt_about
 
-_NOT_REDONE = ("_clock", "_gaps", "rejected")  # attributes that redoing a step leaves alone
+_NOT_REDONE = (
+    "_clock",
+    "_gaps",
+    "rejected",
+    "_watch",
+)  # attributes that redoing a step leaves alone
 _JUDGED_AFTER = tuple(5 * 2**i for i in range(8))  # so many gaps; one alone may be a pause
 
 
@@ -84,11 +89,11 @@ class Live(ABC):
         if time is not None or self._clock is not None:
             self._keep_time(time, (reading, slots.copy(), inputs))  # a gate writes in `slots`
         found = self._advance(reading, slots, inputs)
-        self._count_rejections()
+        self._report()
         return as_raw(of_last_step(found), plant)
 
-    def _count_rejections(self) -> None:  # noqa: B027
-        """Note what the step did, once, though it may be redone."""
+    def _report(self) -> None:  # noqa: B027
+        """Count and warn of what the step did, once, though it may be redone."""
 
     def _advance(self, y: Array, slots: Array, u: Array) -> Estimate:
         found = self._take(y, slots, u)

@@ -26,6 +26,12 @@ class Timing(NamedTuple):
     first: int
     gaps: Array
 
+    def periods(self, first: int, steps: int) -> Array:
+        """The time from each of these steps to the next."""
+        k = np.arange(first, first + steps) - self.first
+        known = (k >= 0) & (k < len(self.gaps))
+        return np.append(self.gaps, self.source.dt)[np.where(known, k, -1)]
+
     def matrices(self, first: int, steps: int) -> tuple[Array, Array, Array]:
         """A, Bw and Bu for each of these steps."""
         plant = self.source.plant
@@ -34,10 +40,7 @@ class Timing(NamedTuple):
             f"the plant at {steps} irregular steps",
             "Filter fewer at a time, or use start().",
         )
-        k = np.arange(first, first + steps) - self.first
-        known = (k >= 0) & (k < len(self.gaps))
-        periods = np.append(self.gaps, self.source.dt)[np.where(known, k, -1)]
-        distinct, which = np.unique(periods, return_inverse=True)
+        distinct, which = np.unique(self.periods(first, steps), return_inverse=True)
         A, Bw, Bu, Q = self.source.at(distinct)
         if white := self.source.white:
             Bw[:, :white, :white] = by_pieces(root_of, Q)

@@ -1,1 +1,1 @@
-"""Call the kernels: allocate their arrays, share out the work, and collect an Estimate."""
+"""Call the kernels: compile them, allocate their arrays, and collect an Estimate from those."""

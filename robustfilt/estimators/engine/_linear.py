@@ -15,9 +15,10 @@ from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, Outputs, S
 from robustfilt.estimators.kernels._filter import filter_batch
 from robustfilt.estimators.kernels._lanes import Lanes, filter_lanes
 from robustfilt.estimators.kernels._pieces import in_threads, spans
-from robustfilt.estimators.kernels._route import choose_kernel
+from robustfilt.estimators.kernels._primitives import Size
 from robustfilt.estimators.kernels._stacks import contiguous, require_memory
 from robustfilt.model.filter._estimate import Estimate
+from ._route import choose_kernel
 
 _Batch: TypeAlias = tuple[Data, Belief, Outputs, Gate | None]
 
@@ -45,6 +46,10 @@ class OutputOptions:
     live: bool = False
 
 
+def unrolled_size(n: int) -> Size:
+    return (0,) * n if n in _UNROLLED else ()
+
+
 def group_slots(slots: Array) -> Array:
     """One pattern of readings if every run has the same, so that they share their gains."""
     alike = len(slots) == 1 or ((slots[-1] == slots[0]).all() and (slots == slots[0]).all())
@@ -58,7 +63,7 @@ def _one_block(shapes: list[tuple[int, ...]]) -> list[Array]:
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def _allocate_outputs(model: StepModel, data: Data, wanted: OutputOptions, targets: int) -> Outputs:
+def allocate_outputs(data: Data, wanted: OutputOptions, targets: int) -> Outputs:
     """Allocate what is wanted. `targets` is the size of z, or 0 where z is x or is not wanted."""
     (runs, steps, rows), n = data.y.shape, wanted.states
     main, rest = (wanted.part in ("all", part) for part in ("main", "rest"))
@@ -96,7 +101,7 @@ def _allocate_lanes(model: StepModel, out: Outputs, count: int) -> Lanes:
     return Lanes(P, AP, x, phi, entry, totals, y, slots, np.zeros((steps, width, count)))
 
 
-def _allocate_scratch(model: StepModel, steps: int, covariances: bool) -> Scratch:
+def allocate_scratch(model: StepModel, steps: int, covariances: bool) -> Scratch:
     (_, n, width), rows = model.F.shape, model.Y.shape[2]
     block = np.empty((steps, rows, width)), np.empty((steps, rows)), np.empty(steps)
     stored = np.empty((steps if covariances else 0, 2, n, n))
@@ -161,12 +166,12 @@ def _fill(
     """Fill `out`, choosing between Python and compiled code, lanes, and threads by the cost."""
     (runs, steps, _), (_, n, width) = data.y.shape, model.F.shape
     block = int(np.clip(_BUFFERED // model.F[0].size, 1, min(steps, 128))) if gate is None else 1
-    size = (0,) * n if model.uncorrelated and n in _UNROLLED else ()
+    size = unrolled_size(n) if model.uncorrelated else ()
     uncorrelated = True if model.uncorrelated else None  # Numba compiles no branch on None
 
     def arguments(data: Data, belief: Belief, out: Outputs, gate: Gate | None) -> tuple[Any, ...]:
         stores = bool(out.P.size or out.S.size)
-        work = _allocate_scratch(model, block if window < 0 else window + 1, stores)
+        work = allocate_scratch(model, block if window < 0 else window + 1, stores)
         return model, data, belief, out, work, size, uncorrelated, gate, window
 
     gains, means = _step_costs(model, n if model.uncorrelated and gate is None else width)
@@ -201,17 +206,22 @@ def _fill(
             for r in unsafe:
                 yield from advance(_select_runs(*arrays, slice(r, r + 1)), _HEAD, steps)
 
-    threads = int(min(runs, cost / _WORTH_A_THREAD)) if is_compiled else 1
-    if threads < 2 or (threads := min(threads, free_cores())) < 2:
+    if len(shares := runs_by_thread(runs, cost if is_compiled else 0)) < 2:
         list(fill(whole))
-        return
-    ends = np.linspace(0, runs, threads + 1).astype(int).tolist()
-    in_threads([fill(_select_runs(*whole, slice(*two))) for two in pairwise(ends)])
+    else:
+        in_threads([fill(_select_runs(*whole, share)) for share in shares])
+
+
+def runs_by_thread(runs: int, multiplications: float) -> list[slice]:
+    """The runs that each thread takes."""
+    threads = int(min(runs, multiplications / _WORTH_A_THREAD))
+    threads = min(threads, free_cores()) if threads > 1 else 1
+    return [slice(*two) for two in pairwise(np.linspace(0, runs, threads + 1).astype(int).tolist())]
 
 
 def likelihood_terms(model: StepModel, data: Data, belief: Belief) -> Array:
     """The `terms` of `Outputs`. An entry that does not count has the variance 0."""
-    out = _allocate_outputs(model, data, OutputOptions(0, 0, False, "terms"), 0)
+    out = allocate_outputs(data, OutputOptions(0, 0, False, "terms"), 0)
     out.terms.fill(0)
     _fill(model, data, belief, out, None, 0, NOT_REORGANIZED, False)
     return out.terms
@@ -228,9 +238,9 @@ def run_kernel(
     gate: Gate | None = None,
 ) -> Estimate:
     """Filter from step `first` on, and report from `shown` on. `belief` advances in place."""
-    (runs, steps, _), n, targets = data.y.shape, wanted.states, model.Z.shape[1]
+    steps, n, targets = data.y.shape[1], wanted.states, model.Z.shape[1]
     z_is_x = targets == n and bool((np.eye(n, model.Z.shape[2]) == model.Z).all())
-    out = _allocate_outputs(model, data, wanted, 0 if z_is_x else targets)
+    out = allocate_outputs(data, wanted, 0 if z_is_x else targets)
     out.innovation.fill(np.nan)
     out.S.fill(np.nan if window < 0 else 0)
     _fill(model, data, belief, out, gate, first, window, wanted.live)
@@ -240,6 +250,12 @@ def run_kernel(
             "the estimate or its covariance overflowed: the plant has an unstable mode that the "
             "readings do not pin down."
         )
+    return estimate_of(out, wanted, belief.loglik[:, end].copy(), shown)
+
+
+def estimate_of(out: Outputs, wanted: OutputOptions, loglik: Array, shown: int = 0) -> Estimate:
+    """What the kernels filled, from step `shown` on. Where they have no z, it is x."""
+    runs, z_is_x = len(out.x), not out.z.shape[2]
     fields = {"x": out.x, "z": out.x if z_is_x else out.z}
     shared = {}
     if wanted.part != "main":
@@ -253,4 +269,4 @@ def run_kernel(
         for name, M in shared.items():
             fields[name] = M if len(M) == runs else np.broadcast_to(M, (runs, *M.shape[1:]))
     fields = {name: value[:, shown:] for name, value in fields.items()}
-    return Estimate(**fields, loglik=belief.loglik[:, end].copy())
+    return Estimate(**fields, loglik=loglik)

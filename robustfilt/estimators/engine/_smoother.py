@@ -5,10 +5,10 @@ import numpy as np
 from robustfilt._util import Array
 from robustfilt.estimators.kernels._arrays import Data, Gate, Series, StepModel, Trail
 from robustfilt.estimators.kernels._pieces import spans
-from robustfilt.estimators.kernels._route import choose_kernel
 from robustfilt.estimators.kernels._smoothing import smooth_backward, smooth_forward
 from robustfilt.estimators.kernels._stacks import padded, require_memory
 from robustfilt.model.filter._estimate import Estimate
+from ._route import choose_kernel
 
 
 def require_smoother_memory(model: StepModel, data: Data, states: int) -> None:

@@ -1,4 +1,4 @@
-"""The inner loops of the estimators, and how they are compiled.
+"""The inner loops of the estimators.
 
 The loops run as they stand, or under Numba, to the same bits. So a square is a product, and not a
 power. A function with an underscore is called by other loops alone, and must not allocate.

@@ -197,3 +197,55 @@ def shifted(belief: Belief) -> Belief:
     """The ring buffers one step on: what stood at index 1 stands at 0."""
     order = (np.arange(belief.mean.shape[1]) + 1) % belief.mean.shape[1]
     return Belief(*(contiguous(ring[:, order]) for ring in belief))
+
+
+class Code(NamedTuple):
+    """A traced function of (x, u): the address of its machine code, and its constants."""
+
+    address: int
+    constants: Array
+
+
+class Flow(NamedTuple):
+    """A nonlinear plant's dynamics, and the space in which `_flow.py` takes a step of them."""
+
+    dynamics: Code
+    W: Array
+    """Bw Bwᵀ."""
+    period: float
+    """0 for a discrete plant."""
+    reach: int
+    """The most links in a shortest chain by which one state moves another."""
+    vectors: Array
+    """(VECTORS, n). The first is x, before the step and after it."""
+    matrices: Array
+    """(MATRICES, n, n). The first two are the step's Jacobian and the covariance of its noise."""
+    counts: Array
+    """How many substeps have been tried, and how many steps fell short of their accuracy."""
+
+
+class Track(NamedTuple):
+    """One run of an extended Kalman filter, beside its `Data` and its `Belief`.
+
+    Those two describe the error of the prediction: their y is the innovation, and their mean is 0.
+    """
+
+    sensors: Code
+    target: Code
+    sigma: Array
+    ages: Array
+    """The age of each slot."""
+    silent: Array
+    """The rows of y whose readings from before step 0 have no noise."""
+    y: Array
+    u: Array
+    """It starts as many steps before y as the history is deep."""
+    gaps: Array
+    """The time from each step to the next, where the last entry serves for all later steps."""
+    mean: Array
+    """The prediction of (x[k], x[k−1], …)."""
+    shift: Array
+    """Scratch space for what the readings add to that."""
+    values: Array
+    jacobian: Array
+    """Scratch space for the sensors and the target."""

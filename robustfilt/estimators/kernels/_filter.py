@@ -20,20 +20,15 @@ between the forms is our own: see "Numerics" in docs/estimators.md.
 """
 
 import math
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from robustfilt._util import Array
 from ._arrays import MIN_PIVOT, TINY, Belief, Data, Gate, Outputs, Scratch, StepModel
 from ._gate import _apply_gate, _turns
+from ._primitives import Size, _index
 from ._roots import _covariance_of, _joint_root, _potter_update, _product, _triangularise
-
-Size: TypeAlias = tuple[int, ...]
-"""As long as the state, or empty. A tuple's length is a compile-time constant, so loops unroll."""
-
-
-_index: Any = int  # unsigned once compiled, which skips the test for counting from the end
 
 
 def _store_from_root(

@@ -1,18 +1,17 @@
 """The covariance form for many runs side by side, so that each loop over the runs is vectorised.
 
-It is `_kernels._covariance_steps` and `_kernels._update_means` in one, with the same equations and
+It is `_filter._covariance_steps` and `_filter._update_means` in one, with the same equations and
 tests. Each run is a SIMD lane. A missing reading has a gain of zero, so no run branches.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from robustfilt._util import Array
 from ._arrays import MIN_PIVOT, TINY, Belief, Data, Outputs, StepModel
-
-_index: Any = int  # unsigned once compiled
+from ._primitives import _index
 
 # The rows of `Lanes.entry`. _INVERSE is 1 / variance, and _CAME is 1 if the entry arrived.
 _ERROR, _VARIANCE, _INVERSE, _GAIN, _CAME = range(5)

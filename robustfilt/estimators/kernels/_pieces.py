@@ -12,12 +12,17 @@ _AT_ONCE = 1e8  # multiplications in one call, which take about a tenth of a sec
 _WAKE = 0.2  # seconds; on Windows a wait with no end does not see Ctrl-C
 
 
+def steps_at_once(cost: float) -> int:
+    """How many items make a piece, if each takes `cost` multiplications."""
+    return max(int(_AT_ONCE / cost), 1)
+
+
 def spans(first: int, stop: int, cost: float, multiple: int = 1) -> list[tuple[int, int]]:
     """The ends of the pieces of a range, whose items each take `cost` multiplications.
 
     Each but the last is a whole `multiple` long.
     """
-    length = multiple * max(int(_AT_ONCE / (max(cost, 1) * multiple)), 1)
+    length = multiple * steps_at_once(max(cost, 1) * multiple)
     return [(start, min(start + length, stop)) for start in range(first, stop, length)]
 
 

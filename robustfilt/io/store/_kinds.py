@@ -25,7 +25,7 @@ from robustfilt.model.filter._guarantee import Guarantee
 from robustfilt.model.filter._plant_view import PlantView
 from robustfilt.model.network._channel import Channel, with_trace
 from robustfilt.model.network._network import bind
-from robustfilt.model.plant._equations import Continuous, sampled_from
+from robustfilt.model.plant._equations import Continuous, as_linearised, sampled_from
 from robustfilt.model.plant._plant import Plant, as_linear
 from robustfilt.model.plant._sectors import Multiplicative, Sector
 from robustfilt.model.plant._spectrum import Spectrum
@@ -77,12 +77,15 @@ _PLANT = _plain(
 def _plant_fields(plant: Plant) -> Fields:
     source = {} if plant._continuous is None else {"continuous": plant._continuous}
     point = {} if plant._around is None else {"around": plant._around}
-    return _PLANT.fields_of(plant) | source | point
+    origin = {"linearised": True} if plant._is_linearised else {}
+    return _PLANT.fields_of(plant) | source | point | origin
 
 
 def _plant(fields: Fields) -> Any:
     source, point = fields.pop("continuous", None), fields.pop("around", None)
+    is_linearised = fields.pop("linearised", False)
     plant = sampled_from(_PLANT.build(fields), source)
+    plant = as_linearised(plant) if is_linearised else plant
     return plant if point is None else plant.around(**point)
 
 

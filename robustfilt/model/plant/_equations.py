@@ -58,6 +58,8 @@ class Equations(Immutable):
     _around: Mapping[str, Array | None] | None = None
     """The arguments of `around`, so that a y or z that was left out can follow a new C or H."""
     _continuous: Continuous | None = None
+    _is_linearised: bool = False
+    """Whether it stands for a nonlinear plant near its operating point."""
     _sent: Array | None = None
     """Once u has joined w: the part of y that is Du u, as a matrix on w. It travels with C x."""
 
@@ -168,6 +170,8 @@ class Equations(Immutable):
         changed = self._another(**(arguments | changes))
         if self._sent is not None and "Dw" not in changes:
             changed._set(_sent=self._sent)
+        if self._is_linearised:
+            as_linearised(changed)
         if "Bw" not in changes:
             sampled_from(changed, self._continuous)
         if self._around is None:
@@ -189,6 +193,12 @@ def sampled_from(plant: _E, source: Continuous | None) -> _E:
     """Mark a new plant with the equation that it was sampled from."""
     if source is not None:
         plant._set(_continuous=source)
+    return plant
+
+
+def as_linearised(plant: _E) -> _E:
+    """Mark a new plant as the linearisation of a nonlinear one."""
+    plant._set(_is_linearised=True)
     return plant
 
 

@@ -13,6 +13,7 @@ from robustfilt._util import Array, FrozenMap, as_list, check
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.model.network._channel import Channel, state_probabilities
 from robustfilt.model.network._network import FamilyBase, Link, Network, bind
+from robustfilt.model.nonlinear._plant import NonlinearPlant, require_same_outline
 from robustfilt.model.plant._equations import input_terms
 from robustfilt.model.plant._matrices import matrices, require_alike, require_same_point
 from robustfilt.model.plant._plant import Plant, as_linear, is_linear
@@ -34,15 +35,15 @@ class Family(FamilyBase):
     Parameters
     ----------
     fn : callable
-        It takes the parameters by name, and gives a `Plant`; or else a `Channel` or a list of
-        them, in which only the probabilities change.
+        It takes the parameters by name, and gives a `Plant`; or a `NonlinearPlant`, for `fit`; or
+        else a `Channel` or a list of them, in which only the probabilities change.
     **ranges : (low, high)
         One for each parameter. A range with equal ends is a constant.
 
     Attributes
     ----------
     ranges : mapping of name to (low, high)
-    nominal : Plant, Channel or list of Channel
+    nominal : Plant, NonlinearPlant, Channel or list of Channel
         What `fn` gives at the centre of the box.
     """
 
@@ -65,7 +66,8 @@ class Family(FamilyBase):
             )
         nominal = self._member_at(centre_of(self))
         links = as_list(nominal) or [nominal]
-        if not isinstance(nominal, Plant) and not all(isinstance(one, Channel) for one in links):
+        is_plant = isinstance(nominal, Plant | NonlinearPlant)
+        if not is_plant and not all(isinstance(one, Channel) for one in links):
             raise ModelError(
                 f"fn must give a Plant, a Channel or a list of channels, but at "
                 f"{describe_point(centre_of(self))} it gives a {type(nominal).__name__}."
@@ -85,6 +87,8 @@ class Family(FamilyBase):
         found = self._member_at(point)
         if isinstance(self.nominal, Plant):
             found = _like_nominal(self.nominal, found, describe_point(point))
+        elif isinstance(self.nominal, NonlinearPlant):
+            require_same_outline(self.nominal, found, describe_point(point))
         else:
             require_same_links(self.nominal, found, describe_point(point))
         return found

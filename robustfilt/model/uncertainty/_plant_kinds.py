@@ -4,6 +4,7 @@ import inspect
 from typing import Any
 
 from robustfilt.errors import ModelError
+from robustfilt.model.nonlinear._plant import NonlinearPlant, outline_of
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
 from ._family import Family
 from ._polytope import Polytope
@@ -21,6 +22,27 @@ def first_plant(plant: Any, what: str) -> Plant:
     return as_polytope(plant, what).vertices[0]
 
 
+def simulated_plant(plant: Any, what: str) -> Plant:
+    """`first_plant`, for a caller that also takes a nonlinear one, whose outline this then is."""
+    if isinstance(plant, Family) and isinstance(plant.nominal, NonlinearPlant):
+        as_nonlinear(plant, what)
+    return outline_of(plant) if isinstance(plant, NonlinearPlant) else first_plant(plant, what)
+
+
+def as_nonlinear(plant: Any, what: str) -> NonlinearPlant:
+    if isinstance(plant, NonlinearPlant):
+        return plant
+    if isinstance(plant, Family):
+        raise ModelError(
+            f"{what} needs one plant, not a Family. Choose one with family.at(name=value) or "
+            "family.nominal, or let rf.fit choose."
+        )
+    advice = " For a linear one, use rf.KalmanFilter." if isinstance(plant, Plant) else ""
+    raise ModelError(
+        f"{what} needs an rf.NonlinearPlant, but it got a {type(plant).__name__}.{advice}"
+    )
+
+
 def as_polytope(plant: Any, what: str) -> Polytope:
     """A plant or a polytope as a polytope, for a caller that needs constant vertices."""
     if isinstance(plant, Polytope):
@@ -31,6 +53,11 @@ def as_polytope(plant: Any, what: str) -> Polytope:
         raise ModelError(
             f"{what} cannot take a plant whose matrices vary with time. Enclose them in "
             "Polytope(vertices, varying=True), or use a Kalman-family estimator."
+        )
+    if isinstance(plant.nominal if isinstance(plant, Family) else plant, NonlinearPlant):
+        raise ModelError(
+            f"{what} needs a linear plant, but this one is a NonlinearPlant. Use "
+            "rf.ExtendedKalmanFilter, or plant.linearize(x, u) for the plant near a point of rest."
         )
     if isinstance(plant, Family):
         raise ModelError(

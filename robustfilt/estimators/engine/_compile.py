@@ -13,22 +13,41 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
+from ._intrinsics import COMPILED_FORMS
+
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would not match
 # Their loops unroll only where the caller's number of states, which is a constant, reaches them.
-_INLINED = ("_update_covariance", "_predict_covariance", "_smallest_relative_pivot")
+_INLINED = (
+    "_update_covariance",
+    "_predict_covariance",
+    "_smallest_relative_pivot",
+    *COMPILED_FORMS,
+    "_read_sensors",
+    "_update_in_covariance_form",
+    "_update_mean",
+    "_estimate",
+    "_move",
+    "_advance",
+    "_substep",
+    "_exponentials",
+    "_rate",
+    "_series",
+    "_turns",
+)
 
 
 @cache
 def _digest_of_kernels() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+    sources = sorted(Path(__file__).parents[1].glob("kernels/*.py"))
+    sources += [Path(__file__), Path(__file__).with_name("_intrinsics.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 
 
 class _TolerantCache(FunctionCache):  # type: ignore[misc]
     """Numba's own cache raises on a full disk, and on a file that is damaged.
 
-    It also sees only the file of the function itself, so the key here covers the whole folder.
+    It also sees only the file of the function itself, so the key here covers every kernel.
     """
 
     def _index_key(self, *signature: Any) -> Any:
@@ -70,10 +89,12 @@ def kernels(module: str) -> dict[str, Any]:
     for name, function in list(names.items()):
         if not isinstance(function, FunctionType):
             continue
-        if function.__module__ == module:
+        if name in COMPILED_FORMS:
+            names[name] = _compiled_inner(COMPILED_FORMS[name])
+        elif function.__module__ == module:
             compiler = _compiled_inner if name.startswith("_") else compiled
             names[name] = compiler(FunctionType(function.__code__, names))
-        elif function.__module__.startswith(__package__):
+        elif function.__module__.startswith("robustfilt.estimators.kernels."):
             names[name] = kernels(function.__module__)[name]
     return names
 

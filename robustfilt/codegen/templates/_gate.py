@@ -1,12 +1,12 @@
 """The C of a Kalman filter's gate, whose rule is stated in estimators/core/_gate.py.
 
-It is a part of the template in `_kalman_code`.
+It is one of the parts that `_ud.py` puts in a template.
 
 Source: Agee and Turner, "Triangular decomposition of a positive definite matrix plus a symmetric
 dyad with applications to Kalman filtering", 1972.
 """
 
-from ._c_text import tagged
+from ._shared import tagged
 
 _TEST = """\
 static inline int @_lost_track(const @_state *state)
@@ -27,8 +27,9 @@ static inline int @_is_far(@_state *state, int packet, const int *slots,
         d[a] = state->d[a], shift[a] = 0;
     }
     for (int j = 0; j < @_OUTPUTS; ++j) {
-        if (@_packet[j] != packet || slots[j] < 0) continue;
-        $real square = @_observe(state->work, d, shift, sizes, slots[j], j, error[j]);
+        int slot = slots[j];
+        if (@_packet[j] != packet || slot < 0) continue;
+        $real square = @_observe(state->work, d, shift, sizes, $reading, j, error[j]);
         if (!@_is_finite(&square)) return 1;
         if (square >= 0) distance += square, ++entries;
     }
@@ -39,22 +40,23 @@ static inline int @_is_far(@_state *state, int packet, const int *slots,
 
 _RECOVERY = """\
 /* Add to each state's widening its part of error^2. It returns 0 if no state can explain row j.
- * seen[slot][j][a] is how the reading moves with column a of T. */
+ * Entry a of `seen` is how the reading moves with column a of T. */
 static inline int @_plan_widening(@_state *state, int slot, int j, $real error,
     $real *widening)
 {
     $real *along = state->work[0], phi[@_STATES], peak = 0, total = 0;
-    @_through(@_Y[slot][j], ${low_Y}state->U, state->d, along);
+    (void)slot;
+    @_through($Y, ${low_Y}state->U, state->d, along);
     for (int a = 0; a < @_STATES; ++a) {
         phi[a] = 0;
         for (int c = 0; c <= a; ++c) phi[a] += state->U[a][c] * state->d[c] * along[c];
-        $real term = @_seen[slot][j][a] * phi[a], size = term < 0 ? -term : term;
+        $real term = $seen[a] * phi[a], size = term < 0 ? -term : term;
         if (size > peak) peak = size;
     }
     if (peak < $min_variance) return 0;
     for (int a = 0; a < @_STATES; ++a) { /* over the peak, so that the squares stay in range */
         volatile $real scaled = phi[a] / peak;
-        $real term = @_seen[slot][j][a] * scaled;
+        $real term = $seen[a] * scaled;
         phi[a] = scaled * error, total += term * term;
     }
     for (int a = 0; a < @_STATES; ++a) {

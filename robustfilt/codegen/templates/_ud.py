@@ -1,24 +1,22 @@
-"""The C that runs a Kalman filter, in UD form. It takes no square root, and so needs no library.
+"""The C that the linear and the extended Kalman filter share: a covariance in UD form, and its use.
 
 v is the state with its history, followed by this step's noise, which has unit variance::
 
-    x⁺ = F v + Bu u        y[j] = Y[slot][j] v + Du[j] u        z = Z v        cov v = U diag(d) Uᵀ
+    x⁺ = F v + …        y[j] = Y[j] v + …        cov v = U diag(d) Uᵀ
 
 U is unit lower triangular. Each entry of y is taken in turn, by Bierman's measurement update of U
-and d. The time update is Thornton's: weighted Gram–Schmidt on the rows of F U.
+and d. The time update is Thornton's: weighted Gram–Schmidt on the rows of F U. No d can become
+negative, whatever the round-off.
 
-v has WIDTH entries, and x has ORDER. F is (ORDER, WIDTH), Z is (TARGETS, WIDTH), and Y is (SLOTS,
-OUTPUTS, WIDTH), with one slot for each age. `_shared_code` explains the template's notation.
+v has WIDTH entries, and x has ORDER. The fields $F, $Y and $reading say where those matrices are.
+`_shared.py` explains the template's notation.
 
 Source: Bierman, "Factorization Methods for Discrete Sequential Estimation".
 """
 
-from ._gate_code import GATE
+from ._gate import GATE
 
-CODE = """\
-
-/* v = (the state with its history, this step's noise). Its covariance is U diag(d) U'. */
-typedef struct {
+_MEMBERS = """\
     $real x[@_WIDTH]; /* the mean of v. Between steps it starts with the prediction of the state */
 [float]    float carry[@_WIDTH]; /* what x is too coarse to hold */
     $real U[@_WIDTH][@_WIDTH], d[@_WIDTH];
@@ -26,15 +24,11 @@ typedef struct {
 [gate]    unsigned long rejected, in_a_row[@_OUTPUTS]; /* packets left out, and for each row */
 [repeats]    int used[@_OLDEST + 1][@_OUTPUTS]; /* the slot of each reading, so many steps ago */
 [u]    $real last_u[@_INPUTS]; /* the last good input */
-[Du]    $real u[@_OLDEST + 1][@_INPUTS];
+[past_u]    $real u[@_OLDEST + 1][@_INPUTS];
     $real work[@_WIDTH][@_WIDTH];
-} @_state;
+"""
 
-/* The next state is F v + Bu u, z is Z v, and a reading is Y[slot] v. Each age has a slot. */
-[float]/* An entry of those has 12 bits, and the rest of it is in the table that ends in _low. */
-$tables
-
-$shared
+_UPDATES = """\
 /* out = row U, from a row of F, Y or Z. It returns the variance of row . v. */
 static inline $real @_through(const $real *row, $low$real (*U)[@_WIDTH],
     const $real *d, $real *out)
@@ -43,8 +37,8 @@ static inline $real @_through(const $real *row, $low$real (*U)[@_WIDTH],
     for (int c = 0; c < @_WIDTH; ++c) out[c] = 0;
     for (int a = 0; a < @_WIDTH; ++a) {
         if (row[a] == 0) continue;
-[double]        for (int c = 0; c < @_WIDTH; ++c) out[c] += row[a] * U[a][c];
-[float]        for (int c = 0; c < @_WIDTH; ++c) out[c] += (row[a] + low[a]) * U[a][c];
+[!split]        for (int c = 0; c < @_WIDTH; ++c) out[c] += row[a] * U[a][c];
+[split]        for (int c = 0; c < @_WIDTH; ++c) out[c] += (row[a] + low[a]) * U[a][c];
     }
     for (int c = 0; c < @_WIDTH; ++c) variance += d[c] * out[c] * out[c];
     return variance;
@@ -59,19 +53,20 @@ static inline void @_variances(const @_state *state, $real *sizes)
     }
 }
 
-/* Bierman's update for one entry of y. `error` is that entry less its prediction before this step,
- * and `shift` is what the entries so far have added to the mean. It returns the square of the
- * innovation over its variance, or -1 if the entry tells nothing new. */
+/* Bierman's update for entry j of y, which is h . v and has noise of the variance `own`. `error` is
+ * that entry less its prediction before this step, and `shift` is what the entries so far have
+ * added to the mean. It returns the square of the innovation over its variance, or -1 if the entry
+ * tells nothing new. */
 static inline $real @_observe($real (*U)[@_WIDTH], $real *d, $real *shift,
-    const $real *sizes, int slot, int j, $real error)
+    const $real *sizes, const $real *h, $low$real own, int j, $real error)
 {
-    const $real *h = @_Y[slot][j], own = @_own[slot][j];
     $real phi[@_WIDTH], gain[@_WIDTH] = {0}, scale = 0, variance = own * $eps_noise;
-    $real total = @_through(h, ${low_Y}U, d, phi);
+    $real total = @_through(h, ${low_h}U, d, phi);
+[!angles]    (void)j;
     for (int a = 0; a < @_WIDTH; ++a) {
         scale += h[a] * h[a] * sizes[a];
-[double]        error -= h[a] * shift[a];
-[float]        error -= (h[a] + @_Y_low[slot][j][a]) * shift[a];
+[!split]        error -= h[a] * shift[a];
+[split]        error -= (h[a] + low[a]) * shift[a];
     }
 [double angles]    if (@_is_angle[j]) error = @_wrapped(error);
 [float angles]    if (@_is_angle[j]) error = @_wrapped(error, 0);
@@ -103,7 +98,7 @@ static inline int @_predict(@_state *state)
     $real (*rows)[@_WIDTH] = state->work, sizes[@_ORDER], d[@_WIDTH];
     for (int c = 0; c < @_WIDTH; ++c) d[c] = state->d[c];
     for (int a = 0; a < @_ORDER; ++a) {
-        sizes[a] = @_through(@_F[a], ${low_F}state->U, d, rows[a]);
+        sizes[a] = @_through($F[a], ${low_F}state->U, d, rows[a]);
         if (!@_is_within(sizes + a, $max_variance)) return 0;
     }
     for (int a = 0; a < @_WIDTH; ++a) {
@@ -138,14 +133,15 @@ static inline void @_set_prior(@_state *state)
 static inline void @_init(@_state *state)
 {
     @_set_prior(state);
+[early]    state->steps = 0;
 [u !point]    for (int i = 0; i < @_INPUTS; ++i) state->last_u[i] = 0;
 [u point]    for (int i = 0; i < @_INPUTS; ++i) state->last_u[i] = @_u_point[i];
     for (int i = 0; i < @_TARGETS; ++i) state->z_variance[i] = 0;
 [gate]    for (int j = 0; j < @_OUTPUTS; ++j) state->in_a_row[j] = state->rejected = 0;
 [repeats]    for (int k = 0; k <= @_OLDEST; ++k)
 [repeats]        for (int j = 0; j < @_OUTPUTS; ++j) state->used[k][j] = -1;
-[Du]    for (int k = 0; k <= @_OLDEST; ++k)
-[Du]        for (int i = 0; i < @_INPUTS; ++i) state->u[k][i] = 0;
+[past_u]    for (int k = 0; k <= @_OLDEST; ++k)
+[past_u]        for (int i = 0; i < @_INPUTS; ++i) state->u[k][i] = 0;
 }
 
 /* x0 has @_STATES entries. The covariance is that of @_init. */
@@ -161,29 +157,9 @@ static inline int @_start(@_state *state, const $real *x0)
     return @_OK;
 }
 
-/* Set z and its variance. It returns 0 if either has overflowed. */
-static inline int @_estimate(@_state *state, $real *z)
-{
-    int finite = 1;
-    for (int i = 0; i < @_TARGETS; ++i) {
-[double]        z[i] = @_dot(@_Z[i], state->x);
-[double point]        z[i] += @_z_point[i];
-[float]        float sum = 0, fine = 0;
-[float]        @_dot(@_Z[i], @_Z_low[i], state->x, state->carry, &sum, &fine);
-[float point]        @_add_pair(&sum, &fine, @_z_point[i], @_z_point_low[i]);
-[float]        z[i] = sum + fine;
-        state->z_variance[i] = @_through(@_Z[i], ${low_Z}state->U, state->d, state->work[0]);
-        finite &= @_is_finite(z + i) && @_is_finite(state->z_variance + i);
-    }
-    return finite;
-}
+"""
 
-$gate
-static inline int @_step($parameters)
-{
-    $real error[@_OUTPUTS] = {0}, sizes[@_WIDTH], shift[@_WIDTH], next[@_ORDER];
-[u]    $real input[@_INPUTS];
-    int slots[@_OUTPUTS], status = @_OK, finite;
+_INTAKE = """\
     for (int j = 0; j < @_OUTPUTS; ++j) {
         int c = @_packet[j], now = c < @_CHANNELS ? $age : 0;
         if (now < @_LOST || now > @_OLDEST) return @_BAD_AGE;
@@ -209,57 +185,37 @@ static inline int @_step($parameters)
 [repeats]            int back = @_twins[j][slots[j]][other];
 [repeats]            if (back && state->used[back][j] == other) slots[j] = -1; /* it came before */
 [repeats]        }
-[Du]    for (int k = @_OLDEST; k >= 0; --k)
-[Du]        for (int i = 0; i < @_INPUTS; ++i) state->u[k][i] = k ? state->u[k - 1][i] : input[i];
+[past_u]    for (int k = @_OLDEST; k >= 0; --k)
+[past_u]        for (int i = 0; i < @_INPUTS; ++i)
+[past_u]            state->u[k][i] = k ? state->u[k - 1][i] : input[i];
 [float]    for (int a = 0; a < @_ORDER; ++a) {
 [float]        volatile float whole = state->x[a] + state->carry[a];
 [float]        if (whole != state->x[a]) state->carry[a] = 0; /* the caller has set x */
 [float]    }
+"""
 
-    for (int j = 0; j < @_OUTPUTS; ++j) {
-        if (slots[j] < 0) continue;
-[double !point]        error[j] = y[j] - @_dot(@_Y[slots[j]][j], state->x);
-[double point]        error[j] = y[j] - @_y_point[j] - @_dot(@_Y[slots[j]][j], state->x);
-[float]        float sum = -y[j], fine = 0;
-[float point]        @_add_pair(&sum, &fine, @_y_point[j], @_y_point_low[j]);
-[float]        @_dot(@_Y[slots[j]][j], @_Y_low[slots[j]][j], state->x, state->carry, &sum, &fine);
-[float]        error[j] = -(sum + fine);
-[float angles]        if (@_is_angle[j]) error[j] = -@_wrapped(sum, fine);
-[Du]        for (int i = 0; i < @_INPUTS; ++i)
-[Du]            error[j] -= @_Du[j][i] * state->u[@_age[slots[j]]][i];
-[double angles]        if (@_is_angle[j]) error[j] = @_wrapped(error[j]);
-[float angles Du]        if (@_is_angle[j]) error[j] = @_wrapped(error[j], 0);
-    }
+_UPDATE = """\
     @_variances(state, sizes);
 [gate]    @_apply_gate(state, slots, error, sizes);
     for (int a = 0; a < @_WIDTH; ++a) shift[a] = 0;
     for (int j = 0; j < @_OUTPUTS; ++j) {
-        if (slots[j] >= 0) @_observe(state->U, state->d, shift, sizes, slots[j], j, error[j]);
+        int slot = slots[j];
+        if (slot >= 0) @_observe(state->U, state->d, shift, sizes, $reading, j, error[j]);
 [repeats]        state->used[0][j] = slots[j];
     }
     for (int a = 0; a < @_WIDTH; ++a)
 [double]        state->x[a] += shift[a];
 [float]        state->carry[a] += @_add(state->x + a, shift[a]);
+"""
 
-    finite = @_estimate(state, z);
-    for (int a = 0; a < @_ORDER; ++a) {
-        next[a] = 0;
-[u]        for (int i = 0; i < @_INPUTS; ++i) next[a] += @_Bu[a][i] * input[i];
-[double]        next[a] += @_dot(@_F[a], state->x);
-[float]        float fine = 0;
-[float]        @_dot(@_F[a], @_F_low[a], state->x, state->carry, next + a, &fine);
-[float]        shift[a] = @_add(next + a, fine);
-    }
-    for (int a = 0; a < @_WIDTH; ++a) {
-        state->x[a] = a < @_ORDER ? next[a] : 0;
-[float]        state->carry[a] = a < @_ORDER ? shift[a] : 0;
-    }
-    for (int a = 0; a < @_ORDER; ++a) finite &= @_is_finite(state->x + a);
-    if (finite && @_predict(state)) return status;
-    @_set_prior(state);
-    @_estimate(state, z);
-    return status | @_RESTARTED;
-}
 
-#endif
-""".replace("$gate\n", GATE)
+def with_shared_parts(template: str) -> str:
+    """The template, with each of these lines replaced.
+
+    $members go in the struct. $updates and $gate are functions. In the step, $intake checks the
+    ages, y and u, and $update takes each `error` into the state.
+    """
+    parts = {"members": _MEMBERS, "updates": _UPDATES, "gate": GATE}
+    for name, text in (parts | {"intake": _INTAKE, "update": _UPDATE}).items():
+        template = template.replace(f"${name}\n", text)
+    return template

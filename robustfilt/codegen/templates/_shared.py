@@ -142,3 +142,9 @@ static inline int @_is_within(const $real *value, $real limit)
 [angles float]}
 [angles]
 """
+
+
+def tagged(tag: str, template: str) -> str:
+    """A part of a template, with one more tag on every line."""
+    lines = template.splitlines(keepends=True)
+    return "".join(f"[{tag} {s[1:]}" if s.startswith("[") else f"[{tag}]{s}" for s in lines)

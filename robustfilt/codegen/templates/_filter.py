@@ -1,6 +1,6 @@
 """The C that runs a filter: in double as it is, and in float in the form of `_innovation_form`.
 
-`_shared_code` explains the template's notation.
+`_shared.py` explains the template's notation.
 """
 
 CODE = """\

@@ -1,0 +1,259 @@
+"""The extended Kalman filter. Its equations are in kernels/_extended.py and kernels/_flow.py."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from robustfilt._util import Array, MatrixLike
+from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.estimators.core._base import NoStationaryCovariance
+from robustfilt.estimators.core._gate import (
+    Gated,
+    LiveGated,
+    history_shifts,
+    read_gate,
+    warn_if_lost,
+)
+from robustfilt.estimators.core._watch import Watch
+from robustfilt.estimators.engine._extended import Batch, ExtendedModel, Pass
+from robustfilt.estimators.engine._linear import OutputOptions, estimate_of
+from robustfilt.estimators.engine._smoother import smoothed
+from robustfilt.estimators.kernels._arrays import Belief, Gate, first_belief, shifted
+from robustfilt.estimators.kernels._stacks import square_root
+from robustfilt.model.filter._estimate import Estimate, joined
+from robustfilt.model.mjls._lifting import HistoryLayout, from_history, lift
+from robustfilt.model.network._network import ChannelLike, bind
+from robustfilt.model.nonlinear._plant import (
+    NonlinearPlant,
+    outline_of,
+    require_faithful,
+    tangent_plant,
+)
+from robustfilt.model.plant._plant import Plant
+from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.uncertainty._plant_kinds import as_nonlinear
+
+MAX_ORDER = 1000
+
+
+class ExtendedKalmanFilter(Gated):
+    """The Kalman filter of a `NonlinearPlant`, linearised at its own estimate at every step.
+
+    It serves every network that `KalmanFilter` does, and on a linear plant it is that filter. On a
+    nonlinear one its covariance is an approximation, and no bound.
+
+    Parameters
+    ----------
+    plant : NonlinearPlant
+    channel, gate, recover
+        As in `KalmanFilter`.
+    x0, P0 : array_like, optional
+        The mean and covariance of x[0] before y[0]. By default zero, and the stationary covariance
+        of the plant linearised at x0 with u = 0. The filter may never find the truth from an x0
+        that is far from it.
+
+    Raises
+    ------
+    ModelError
+        From ``run`` or ``step``, with the step and the point, if the estimate leaves the domain of
+        the plant's functions or overflows.
+    """
+
+    plant: NonlinearPlant
+
+    def __init__(
+        self,
+        plant: NonlinearPlant,
+        channel: ChannelLike = None,
+        *,
+        x0: MatrixLike | None = None,
+        P0: MatrixLike | None = None,
+        gate: float | None = None,
+        recover: int | None = None,
+    ) -> None:
+        self._set_gate(*read_gate(gate, recover))
+        super().__init__(plant, channel, x0=x0, P0=P0)
+
+    def _outline(self, plant: Any) -> Plant:
+        return outline_of(as_nonlinear(plant, "ExtendedKalmanFilter"))
+
+    def _prepare(self) -> None:
+        n, depth = self.plant.n_states, max(self._network.delivered, default=0)
+        layout = HistoryLayout(n, depth, ())
+        if layout.size > MAX_ORDER:
+            raise TooLargeError(
+                f"{n} states at each age up to {depth} make a state of {layout.size} entries; the "
+                f"limit for an extended Kalman filter is {MAX_ORDER}. Lower the channel's largest "
+                "age, and count older packets as lost."
+            )
+        self._mean = from_history(self._first, layout, self._start.mean)
+        root, silent = from_history(self._first, layout, self._start.root), self._network.at_sensor
+        if self._stationary:
+            root = self._stationary_root(layout)
+            if self._mean.any():  # the older states are zero, so they must not share in x0's doubt
+                root[n:] = 0
+            else:
+                silent = np.zeros_like(silent)
+        self._root = square_root(root)
+        self._model = ExtendedModel(self.plant, self._network, depth, silent)
+        if self.recover is not None:
+            self._shifts = history_shifts(self._tangent() or self._first, layout)
+
+    def _tangent(self) -> Plant | None:
+        """The plant linearised at x0 with no input, if that is inside its domain."""
+        x, u = self._mean[: self.plant.n_states], np.zeros(self.plant.n_inputs)
+        try:
+            return tangent_plant(self.plant, x, u).replace(Du=None)
+        except ModelError:
+            return None
+
+    def _stationary_root(self, layout: HistoryLayout) -> Array:
+        if (tangent := self._tangent()) is not None:
+            with suppress(NoStationaryCovariance):
+                return self._lifted_prior(lift(tangent, bind(None, tangent), layout), layout)[1]
+        raise NoStationaryCovariance(
+            "at x0 and with u = 0 the plant is not stable, so it has no stationary covariance to "
+            "start from. Give P0, the covariance of x[0], such as np.diag of the square of how far "
+            "each state may be from x0; a problem file has it in [kalman]."
+        )
+
+    def _resampler(self) -> Resampler:
+        if not self.plant.continuous:
+            raise ModelError(
+                "times needs a plant from continuous time, and this one has continuous=False. Give "
+                "the time to the next step as one more input, and use it in dynamics."
+            )
+        return super()._resampler()
+
+    def _gaps(self, first: int, steps: int) -> Array:
+        if self._timing is None:
+            return np.array([self.plant.dt or 1.0])
+        return self._timing.periods(first, steps)
+
+    def _first_state(self, runs: int) -> tuple[Array, Belief]:
+        belief = first_belief(np.zeros(len(self._mean)), self._root, runs, runs, 2)
+        return np.tile(self._mean, (runs, 1)), belief
+
+    def _options(self, covariances: bool, **others: Any) -> OutputOptions:
+        return OutputOptions(self.plant.n_states, self.plant.n_outputs, covariances, **others)
+
+    def _gate_for(self, in_a_row: Array, steps: int) -> Gate | None:
+        sizes = self._model.order, self._model.width
+        return self._new_gate(in_a_row, steps, *sizes) if self._has_gate else None
+
+    def _pass(
+        self, y: Array, slots: Array, u: Array, wanted: OutputOptions, keeps_model: bool = False
+    ) -> tuple[Pass, Belief, Gate | None]:
+        """Filter a batch from the prior, with no checks and no warnings."""
+        (runs, steps, rows), earlier = y.shape, ((0, 0), (self._model.depth, 0), (0, 0))
+        u = np.pad(u, earlier) if self._model.depth else u
+        batch = Batch(y, np.array(slots, np.int16, order="C"), u, self._gaps(0, steps))
+        gate = self._gate_for(np.zeros((runs, rows), np.int64), steps)
+        means, belief = self._first_state(runs)
+        return (
+            self._model.filter(batch, means, belief, wanted, gate, keeps_model=keeps_model),
+            belief,
+            gate,
+        )
+
+    def _checked_pass(
+        self, y: Array, slots: Array, u: Array, covariances: bool, keeps_model: bool = False
+    ) -> tuple[Estimate, Pass, Gate | None]:
+        wanted = self._options(covariances)
+        done, belief, gate = self._pass(y, slots, u, wanted, keeps_model)
+        out, some = done.out, np.linspace(0, y.shape[1] - 1, 3).astype(int)
+        require_faithful(self.plant, out.x[0, some], u[0, some])
+        found, watch = estimate_of(out, wanted, belief.loglik[:, 0]), Watch(self.plant, len(y))
+        watch.of_roughness(done.rough_steps)
+        watch.of_tables(out.x, u)
+        if covariances:
+            watch.of_innovations(out.innovation, out.S)
+        if gate is None:
+            return found, done, None
+        warn_if_lost(gate)
+        return self._with_rejections(found, gate), done, gate
+
+    def _filter(self, y: Array, slots: Array, u: Array, covariances: bool) -> Estimate:
+        return self._checked_pass(y, slots, u, covariances)[0]
+
+    def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
+        y, C = self.plant._sensors.along(x, u, first)
+        return y, C @ P @ C.swapaxes(2, 3) + np.diag(self.plant.sensor_noise**2)
+
+    def smooth(
+        self, y: MatrixLike, ages: Any = None, u: Any = None, *, times: Any = None
+    ) -> Estimate:
+        """The estimates given all of y, in ``x``, ``P``, ``z`` and ``z_variance``.
+
+        The parameters are those of `run`. It goes back once along the filter's own linearisation.
+        """
+        return self._over_runs(ExtendedKalmanFilter._smooth, self._recording(y, ages, u, times))
+
+    def _smooth(self, y: Array, slots: Array, u: Array) -> Estimate:
+        each = []
+        for r in range(len(y)):
+            own, n = u[r % len(u)][None], self.plant.n_states
+            found, done, gate = self._checked_pass(y[r, None], slots[r, None], own, True, True)
+            error = smoothed(done.model, done.data, (0 * self._mean, self._root), n, gate)
+            x = done.out.x_predicted + error.x
+            z, H = self.plant._target.along(x, own)
+            variance = np.einsum("rkij,rkij->rki", H @ error.P, H)
+            each.append(replace(error, x=x, z=z, z_variance=variance, rejected=found.rejected))
+        return joined(each)
+
+    def start(self) -> LiveExtended:
+        """A running copy whose ``step(y, age, u)`` takes one reading at a time."""
+        return LiveExtended(self)
+
+    def to_c(self, name: str, dtype: str = "double", *, comment: str = "") -> str:
+        """The text of a C99 header that runs this filter, with the plant's functions in it.
+
+        Its parameters and its functions are those of `KalmanFilter.to_c`. It needs math.h, and
+        allocates nothing.
+        """
+        from robustfilt.codegen._extended_header import extended_header
+
+        return extended_header(self, name, dtype, comment)
+
+
+class LiveExtended(LiveGated):
+    """An extended Kalman filter in use. A step that raises leaves it as it was."""
+
+    _estimator: ExtendedKalmanFilter
+
+    def __init__(self, estimator: ExtendedKalmanFilter) -> None:
+        super().__init__(estimator)
+        self._means, self._belief = estimator._first_state(1)
+        self._inputs = np.zeros((1, estimator._model.depth + 1, estimator.plant.n_inputs))
+        self._watch = Watch(estimator.plant, 1)
+
+    def _take(self, y: Array, slots: Array, u: Array) -> Estimate:
+        estimator, inputs = self._estimator, np.concatenate([self._inputs[:, 1:], u], axis=1)
+        means, belief = self._means.copy(), Belief(*(ring.copy() for ring in self._belief))
+        gate, wanted = (
+            estimator._gate_for(self._in_a_row.copy(), 1),
+            estimator._options(True, live=True),
+        )
+        batch = Batch(y, slots, inputs, estimator._gaps(self._step, 1), self._step, goes_on=True)
+        done = estimator._model.filter(batch, means, belief, wanted, gate)
+        if self._step == 0:
+            require_faithful(estimator.plant, done.out.x[0], u[0])
+        found = estimate_of(done.out, wanted, belief.loglik[:, 0].copy())
+        if gate is not None:
+            found = estimator._with_rejections(found, gate)
+            self._last, self._in_a_row = (gate, self._step), gate.in_a_row
+        self._means, self._inputs, self._done = means, inputs, done
+        self._belief = shifted(belief)._replace(loglik=belief.loglik)
+        self._step += 1
+        return found
+
+    def _report(self) -> None:
+        super()._report()
+        out, step = self._done.out, self._step - 1
+        self._watch.of_tables(out.x, self._inputs[:, -1:], step)
+        self._watch.of_innovations(out.innovation, out.S, step)
+        self._watch.of_roughness(self._done.rough_steps)

@@ -1,0 +1,278 @@
+"""One period of a nonlinear plant: the next state, its Jacobian Φ, and its noise's covariance Q.
+
+A substep of length h is an exponential Rosenbrock step. With J the Jacobian of f at x, Z = h J, and
+φ_k(Z) = Σ_i Zⁱ / (i + k)!, so that φ_0 is the exponential::
+
+    U  = x + h φ_1 f(x)                       exact for a linear plant, however stiff
+    D  = f(U) − f(x) − J (U − x)              what the linear plant misses at the end
+    b  = h (J(U) − J) φ_0 f(x) − 2 D          that remainder is (D − b) τ² + b τ³ at the time τ h
+    x⁺ = U + h (2 φ_3 (D − b) + 6 φ_4 b)      of the fourth order
+    Φ  = φ_0 + h φ_2 (J(U) − J) φ_1
+    Q  = ∫₀ʰ exp(J t) W exp(Jᵀ t) dt
+
+The error is taken as the part of x⁺ that b gives, plus the effect of finding D at U and not at x⁺.
+A substep is halved until that is small beside the state's move, or beside the noise of a period.
+The φ_k and Q are power series on a time that is short beside J, which is then doubled.
+
+Sources: Hochbruck, Ostermann and Schweitzer, "Exponential Rosenbrock-type methods", 2009;
+Skaflestad and Wright, "The scaling and modified squaring method for matrix functions related to the
+exponential", 2009. The cubic remainder and the correction of Φ are our own.
+"""
+
+import math
+
+import numpy as np
+
+from robustfilt._util import Array
+from ._arrays import Flow
+from ._primitives import Size, _apply, _evaluate, _multiply
+
+VECTORS, MATRICES = 14, 12
+OF_THE_MOVE, OF_THE_NOISE = 1e-5, 1e-3  # the error that a substep may have
+SERIES_ERROR, LEAST_SERIES_ERROR, SERIES_RADIUS = 1e-5, 1e-12, 0.5
+TICKS = 2**20  # a step is this many of the shortest substeps
+TRIES, COARSEST = 512, 256  # after so many tries, a period has at most so many substeps
+ESCAPING = 1.01  # a state that the shortest substep multiplies by this is on its way to infinity
+ROUND_OFF, LEAST_PIVOT = 16 * 2.0**-52, 1e-14
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(64)])
+
+
+def _rate(J: Array, sums: Array, size: Size) -> float:
+    """A bound on J's eigenvalues, √‖|J|²‖∞, which depends less on the units than ‖J‖ does."""
+    n, largest = len(size) or len(J), 0.0
+    for a in range(n):
+        total = 0.0
+        for b in range(n):
+            total += abs(J[a, b])
+        sums[a] = total
+    for a in range(n):
+        total = 0.0
+        for b in range(n):
+            total += abs(J[a, b]) * sums[b]
+        largest = largest if total <= largest else total
+        if not total < np.inf:
+            return np.inf
+    return math.sqrt(largest)
+
+
+def _series(J: Array, W: Array, h: float, order: int, terms: int, M: Array, size: Size) -> None:
+    """φ_0 to φ_4 up to Z^order, and the first `terms` of Q, by Horner's rule."""
+    n, phi, Q, Z, product = len(size) or len(J), M[2:7], M[7], M[10], M[11]
+    last = phi[4 - order % 2]  # those past φ_4 take turns in its place and in that of φ_3
+    for a in range(n):
+        for b in range(n):
+            Z[a, b], Q[a, b], last[a, b] = h * J[a, b], h * W[a, b], 0.0
+        last[a, a] = _INVERSE_FACTORIALS[order]
+    for k in range(order - 1, -1, -1):
+        this = phi[min(k, 4 - k % 2)]
+        _multiply(Z, last, this, size)
+        for a in range(n):
+            this[a, a] += _INVERSE_FACTORIALS[k]
+        last = this
+    for k in range(terms, 1, -1):
+        _multiply(Z, Q, product, size)
+        for a in range(n):
+            for b in range(a + 1):
+                Q[a, b] = Q[b, a] = h * W[a, b] + (product[a, b] + product[b, a]) * (1 / k)
+
+
+def _carry_noise(Phi: Array, before: Array, added: Array, product: Array, size: Size) -> None:
+    """before = Φ before Φᵀ + added. The last two may be one array."""
+    n = len(size) or len(Phi)
+    _multiply(Phi, before, product, size)
+    for a in range(n):
+        for b in range(a + 1):
+            total = added[a, b]
+            for e in range(n):
+                total += product[a, e] * Phi[b, e]
+            before[a, b] = before[b, a] = total
+
+
+def _double(M: Array, size: Size) -> None:
+    """From a time to twice that: 2ᵏ φ_k(2Z) = φ_0 φ_k + Σ φ_j / (k − j)!, over 0 < j ≤ k."""
+    n, phi, Q, product = len(size) or M.shape[1], M[2:7], M[7], M[11]
+    _carry_noise(phi[0], Q, Q, product, size)
+    for k in range(4, -1, -1):
+        _multiply(phi[0], phi[k], product, size)
+        for a in range(n):
+            for b in range(n):
+                total = product[a, b]
+                for j in range(1, k + 1):
+                    total += phi[j, a, b] * _INVERSE_FACTORIALS[k - j]
+                phi[k, a, b] = total / (1 << k)
+
+
+def _exponentials(flow: Flow, h: float, size: Size) -> bool:
+    """The φ_k and Q of a substep. False if J is not finite."""
+    J, doublings, allowed = flow.matrices[8], 0, SERIES_ERROR
+    radius = h * _rate(J, flow.vectors[5], size)
+    if not radius < np.inf:
+        return False
+    while radius > SERIES_RADIUS:
+        radius, h, doublings, allowed = (
+            radius / 2,
+            h / 2,
+            doublings + 1,
+            max(allowed / 2, LEAST_SERIES_ERROR),
+        )
+    order, left_out = 1, radius
+    while left_out > allowed:
+        order += 1
+        left_out *= 2 * radius / (order + 1)
+    # An entry starts with the power of Z that links its two states, and in Q with twice that.
+    terms, order = order + 2 * flow.reach, max(order + flow.reach - 1, 5)
+    _series(J, flow.W, h, order, terms, flow.matrices, size)
+    for _ in range(doublings):
+        _double(flow.matrices, size)
+    return True
+
+
+def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> float:
+    """Try a substep, which is this `fraction` of a period. It gives the error over what is allowed.
+
+    The move, Φ and Q are left in vectors[2], matrices[2] and matrices[7].
+    """
+    V, M, n = flow.vectors, flow.matrices, len(size) or len(flow.W)
+    x, moved, move, f, U, f_end, D, b, error, one, other = (
+        V[0], V[1], V[2], V[3], V[4], V[5], V[6], V[7], V[8], V[9], V[10],
+    )  # fmt: skip
+    phi, Q, J, change, product = M[2:7], M[7], M[8], M[9], M[11]
+    _evaluate(flow.dynamics, x, u, f, J)
+    if not _exponentials(flow, h, size):
+        return np.inf
+    _apply(phi[1], f, move, size)
+    _apply(phi[0], f, one, size)
+    for a in range(n):
+        move[a] *= h
+        U[a] = x[a] + move[a]
+    _evaluate(flow.dynamics, U, u, f_end, change)
+    for a in range(n):
+        missed, terms = f_end[a] - f[a], abs(f_end[a]) + abs(f[a])
+        for c in range(n):
+            missed -= J[a, c] * (U[c] - x[c])
+            terms += abs(J[a, c]) * (abs(U[c]) + abs(x[c]))
+            change[a, c] = h * (change[a, c] - J[a, c])
+        D[a] = 0.0 if abs(missed) < ROUND_OFF * terms else missed
+    _apply(change, one, b, size)
+    for a in range(n):
+        b[a] -= 2 * D[a]
+    _apply(phi[4], b, error, size)
+    _apply(phi[3], b, one, size)
+    _apply(phi[3], D, other, size)
+    for a in range(n):
+        error[a] = h * (6 * error[a] - 2 * one[a])
+        other[a] = 2 * h * other[a] + error[a]
+        move[a] += other[a]
+    _apply(change, other, one, size)
+    _apply(phi[2], one, other, size)
+    _multiply(change, phi[1], product, size)
+    _multiply(phi[2], product, change, size)
+    worst = 0.0
+    for a in range(n):
+        allowed = OF_THE_MOVE * (abs(moved[a]) + abs(move[a])) + ROUND_OFF * abs(x[a]) + 1e-300
+        allowed += OF_THE_NOISE * math.sqrt(abs(Q[a, a]) / fraction)
+        total = (abs(error[a]) + abs(other[a])) / allowed
+        for c in range(n):
+            phi[0, a, c] += change[a, c]
+        if not total + allowed < np.inf:
+            return np.inf
+        worst = max(worst, total)
+    return worst
+
+
+def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
+    """Move x on by the time `gap`, and set Φ and Q. False if it leaves the finite numbers."""
+    V, M, n = flow.vectors, flow.matrices, len(size) or len(flow.W)
+    x, moved, move, Phi, Q = V[0], V[1], V[2], M[0], M[1]
+    if flow.period == 0:
+        _evaluate(flow.dynamics, x, u, move, Phi)
+        total = 0.0
+        for a in range(n):
+            x[a] = move[a]
+            total += 0 * x[a]
+            for b in range(n):
+                Q[a, b] = flow.W[a, b]
+                total += 0 * Phi[a, b]
+        return total == 0
+    for a in range(n):
+        moved[a] = 0.0
+    left, span, shortest, tries, is_rough = TICKS, TICKS, 1.0, 0, False
+    while left > 0:
+        if tries == TRIES:
+            shortest = max(TICKS / COARSEST / max(gap / flow.period, 1.0), 1.0)
+        h = gap * (span / TICKS)
+        error = _substep(flow, u, h, max(h / flow.period, 1 / TICKS), size)
+        tries += 1
+        if error > 1 and span > shortest:
+            span //= 2
+            continue
+        if error == np.inf:
+            return False
+        for a in range(n if error > 1 and span == 1 else 0):
+            if M[2, a, a] > ESCAPING:
+                return False
+        is_rough |= tries > TRIES and error * OF_THE_NOISE > 1
+        for a in range(n):
+            x[a], moved[a] = x[a] + move[a], moved[a] + move[a]
+        if left < TICKS:
+            _carry_noise(M[2], Q, M[7], M[11], size)
+            _multiply(M[2], Phi, M[11], size)
+        new_Phi, new_Q = (M[11], Q) if left < TICKS else (M[2], M[7])
+        for a in range(n):
+            for b in range(n):
+                Phi[a, b], Q[a, b] = new_Phi[a, b], new_Q[a, b]
+        left -= span
+        if (error < 1 / 32 or 2 * span <= shortest) and left & span == 0:
+            span *= 2
+    flow.counts[0] += tries
+    flow.counts[1] += is_rough
+    return True
+
+
+def _noise_root(flow: Flow, root: Array) -> None:
+    """A square root of Q, by Cholesky's method on the pivot that is least explained so far.
+
+    Q may be singular, and its series may have left it a little indefinite.
+    """
+    Q, left, n = flow.matrices[1], flow.vectors[11], len(root)
+    for a in range(n):
+        left[a] = Q[a, a]
+        for b in range(n):
+            root[a, b] = 0.0
+    for _ in range(n):
+        pivot, most = -1, LEAST_PIVOT
+        for a in range(n):
+            if left[a] > most * Q[a, a] > 0:
+                pivot, most = a, left[a] / Q[a, a]
+        if pivot < 0:
+            return
+        length = math.sqrt(left[pivot])
+        for a in range(n):
+            total = Q[a, pivot]
+            for b in range(n):
+                total -= root[a, b] * root[pivot, b] if b != pivot else 0.0
+            limit = math.sqrt(max(left[a], 0.0))
+            root[a, pivot] = min(max(total / length, -limit), limit)
+            left[a] -= root[a, pivot] * root[a, pivot]
+        left[pivot] = 0.0
+
+
+def simulate_steps(flow: Flow, x: Array, u: Array, w: Array, budget: int, first: int) -> int:
+    """Fill x after step `first`, for about `budget` substeps. A discrete plant's w is Bw w.
+
+    It gives the last step that it filled, or −k if step k is not finite.
+    """
+    n, root, flow.counts[0] = x.shape[1], flow.matrices[2], 0
+    for k in range(first, min(len(x) - 1, first + budget)):
+        for a in range(n):
+            flow.vectors[0, a] = x[k, a]
+        if not _advance(flow, u[k], flow.period, ()):
+            return -(k + 1)
+        if flow.period > 0:
+            _noise_root(flow, root)
+            _apply(root, w[k], flow.vectors[1], ())
+        for a in range(n):
+            x[k + 1, a] = flow.vectors[0, a] + (flow.vectors[1, a] if flow.period > 0 else w[k, a])
+        if flow.counts[0] > budget:
+            break
+    return k + 1

@@ -1,0 +1,1 @@
+"""Nonlinear plants: a user's NumPy functions, traced, differentiated and compiled."""
