@@ -34,6 +34,7 @@ _INLINED = (
     "_rate",
     "_series",
     "_turns",
+    "_store_covariances",
 )
 
 

@@ -41,7 +41,7 @@ def flow_of(plant: NonlinearPlant) -> Flow:
         period=(plant.dt or 0.0) if plant.continuous else 0.0,
         reach=reach_of(traced.differentiated, n),
         vectors=np.zeros((VECTORS, n)),
-        matrices=np.zeros((MATRICES, n, n)),
+        matrices=np.tile(np.eye(n), (MATRICES, 1, 1)),
         counts=np.zeros(2, np.int64),
     )
 

@@ -217,9 +217,8 @@ class Flow(NamedTuple):
     reach: int
     """The most links in a shortest chain by which one state moves another."""
     vectors: Array
-    """(VECTORS, n). The first is x, before the step and after it."""
     matrices: Array
-    """(MATRICES, n, n). The first two are the step's Jacobian and the covariance of its noise."""
+    """`_flow.py` names their parts. Each matrix starts as the identity."""
     counts: Array
     """How many substeps have been tried, and how many steps fell short of their accuracy."""
 

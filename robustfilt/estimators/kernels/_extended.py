@@ -26,7 +26,7 @@ from ._filter import (
     _store_from_root,
     _update_covariance,
 )
-from ._flow import _advance, _noise_root
+from ._flow import JACOBIAN, NOISE, X, _advance, _noise_root
 from ._gate import _apply_gate, _turns
 from ._primitives import Size, _evaluate, _index
 
@@ -138,15 +138,16 @@ def _move(
     """Predict the mean, and set this step's F and Q. False if the dynamics are not finite."""
     t, mean, n = min(k, len(model.F) - 1), track.mean, len(size) or len(flow.W)
     for a in range(n):
-        flow.vectors[0, a] = mean[a]
+        flow.vectors[X, a] = mean[a]
     if not _advance(flow, u, track.gaps[min(k, len(track.gaps) - 1)], size):
         return False
     for a in range(np.int64(order) - 1, n - 1, -1):
         mean[a] = mean[a - n]
     for a in range(n):
-        mean[a] = flow.vectors[0, a]
+        mean[a] = flow.vectors[X, a]
         for b in range(n):
-            model.F[t, a, b], model.Q[t, a, b] = flow.matrices[0, a, b], flow.matrices[1, a, b]
+            model.F[t, a, b] = flow.matrices[JACOBIAN, a, b]
+            model.Q[t, a, b] = flow.matrices[NOISE, a, b]
     return True
 
 

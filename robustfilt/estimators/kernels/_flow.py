@@ -25,9 +25,16 @@ import numpy as np
 
 from robustfilt._util import Array
 from ._arrays import Flow
-from ._primitives import Size, _apply, _evaluate, _multiply
+from ._primitives import Size, _add_transpose, _apply, _evaluate, _multiply
 
-VECTORS, MATRICES = 14, 12
+# The rows of `Flow.vectors`, and the pages of `Flow.matrices`. Five pages from _PHI on are the φ_k.
+X, _MOVED, _MOVE, _SPARE, VECTORS = 0, 1, 2, 3, 11
+JACOBIAN, NOISE, _PHI, _SUBSTEP_NOISE, _J, _CHANGE, _IDENTITY, _PRODUCT, MATRICES = (
+    0,
+    1,
+    2,
+    *range(7, 13),
+)
 OF_THE_MOVE, OF_THE_NOISE = 1e-5, 1e-3  # the error that a substep may have
 SERIES_ERROR, LEAST_SERIES_ERROR, SERIES_RADIUS = 1e-5, 1e-12, 0.5
 TICKS = 2**20  # a step is this many of the shortest substeps
@@ -35,6 +42,7 @@ TRIES, COARSEST = 512, 256  # after so many tries, a period has at most so many 
 ESCAPING = 1.01  # a state that the shortest substep multiplies by this is on its way to infinity
 ROUND_OFF, LEAST_PIVOT = 16 * 2.0**-52, 1e-14
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(64)])
+_INVERSES = np.array([1 / max(k, 1) for k in range(64)])
 
 
 def _rate(J: Array, sums: Array, size: Size) -> float:
@@ -55,31 +63,25 @@ def _rate(J: Array, sums: Array, size: Size) -> float:
     return math.sqrt(largest)
 
 
-def _series(J: Array, W: Array, h: float, order: int, terms: int, M: Array, size: Size) -> None:
+def _series(W: Array, h: float, order: int, terms: int, M: Array, size: Size) -> None:
     """φ_0 to φ_4 up to Z^order, and the first `terms` of Q, by Horner's rule."""
-    n, phi, Q, Z, product = len(size) or len(J), M[2:7], M[7], M[10], M[11]
-    last = phi[4 - order % 2]  # those past φ_4 take turns in its place and in that of φ_3
-    for a in range(n):
-        for b in range(n):
-            Z[a, b], Q[a, b], last[a, b] = h * J[a, b], h * W[a, b], 0.0
-        last[a, a] = _INVERSE_FACTORIALS[order]
+    phi, Q, J, eye, product = M[_PHI:], M[_SUBSTEP_NOISE], M[_J], M[_IDENTITY], M[_PRODUCT]
+    last, scale = eye, h * _INVERSE_FACTORIALS[order]
     for k in range(order - 1, -1, -1):
-        this = phi[min(k, 4 - k % 2)]
-        _multiply(Z, last, this, size)
-        for a in range(n):
-            this[a, a] += _INVERSE_FACTORIALS[k]
-        last = this
+        this = phi[min(k, 4 - k % 2)]  # those past φ_4 take turns in its place and in that of φ_3
+        _multiply(scale, J, last, _INVERSE_FACTORIALS[k], eye, this, size)
+        last, scale = this, h
+    last, scale = W, h * h
     for k in range(terms, 1, -1):
-        _multiply(Z, Q, product, size)
-        for a in range(n):
-            for b in range(a + 1):
-                Q[a, b] = Q[b, a] = h * W[a, b] + (product[a, b] + product[b, a]) * (1 / k)
+        _multiply(scale * _INVERSES[k], J, last, h / 2, W, product, size)
+        _add_transpose(product, Q, size)
+        last, scale = Q, h
 
 
 def _carry_noise(Phi: Array, before: Array, added: Array, product: Array, size: Size) -> None:
     """before = Φ before Φᵀ + added. The last two may be one array."""
     n = len(size) or len(Phi)
-    _multiply(Phi, before, product, size)
+    _multiply(1.0, Phi, before, 0.0, Phi, product, size)
     for a in range(n):
         for b in range(a + 1):
             total = added[a, b]
@@ -90,10 +92,10 @@ def _carry_noise(Phi: Array, before: Array, added: Array, product: Array, size: 
 
 def _double(M: Array, size: Size) -> None:
     """From a time to twice that: 2ᵏ φ_k(2Z) = φ_0 φ_k + Σ φ_j / (k − j)!, over 0 < j ≤ k."""
-    n, phi, Q, product = len(size) or M.shape[1], M[2:7], M[7], M[11]
+    n, phi, Q, product = len(size) or M.shape[1], M[_PHI:], M[_SUBSTEP_NOISE], M[_PRODUCT]
     _carry_noise(phi[0], Q, Q, product, size)
     for k in range(4, -1, -1):
-        _multiply(phi[0], phi[k], product, size)
+        _multiply(1.0, phi[0], phi[k], 0.0, phi[0], product, size)
         for a in range(n):
             for b in range(n):
                 total = product[a, b]
@@ -104,8 +106,8 @@ def _double(M: Array, size: Size) -> None:
 
 def _exponentials(flow: Flow, h: float, size: Size) -> bool:
     """The φ_k and Q of a substep. False if J is not finite."""
-    J, doublings, allowed = flow.matrices[8], 0, SERIES_ERROR
-    radius = h * _rate(J, flow.vectors[5], size)
+    J, doublings, allowed = flow.matrices[_J], 0, SERIES_ERROR
+    radius = h * _rate(J, flow.vectors[_SPARE + 1], size)
     if not radius < np.inf:
         return False
     while radius > SERIES_RADIUS:
@@ -118,10 +120,10 @@ def _exponentials(flow: Flow, h: float, size: Size) -> bool:
     order, left_out = 1, radius
     while left_out > allowed:
         order += 1
-        left_out *= 2 * radius / (order + 1)
+        left_out *= 2 * radius * _INVERSES[order + 1]
     # An entry starts with the power of Z that links its two states, and in Q with twice that.
     terms, order = order + 2 * flow.reach, max(order + flow.reach - 1, 5)
-    _series(J, flow.W, h, order, terms, flow.matrices, size)
+    _series(flow.W, h, order, terms, flow.matrices, size)
     for _ in range(doublings):
         _double(flow.matrices, size)
     return True
@@ -130,13 +132,12 @@ def _exponentials(flow: Flow, h: float, size: Size) -> bool:
 def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> float:
     """Try a substep, which is this `fraction` of a period. It gives the error over what is allowed.
 
-    The move, Φ and Q are left in vectors[2], matrices[2] and matrices[7].
+    The move, Φ and Q are left in _MOVE, _CHANGE and _SUBSTEP_NOISE.
     """
     V, M, n = flow.vectors, flow.matrices, len(size) or len(flow.W)
-    x, moved, move, f, U, f_end, D, b, error, one, other = (
-        V[0], V[1], V[2], V[3], V[4], V[5], V[6], V[7], V[8], V[9], V[10],
-    )  # fmt: skip
-    phi, Q, J, change, product = M[2:7], M[7], M[8], M[9], M[11]
+    x, moved, move, S = V[X], V[_MOVED], V[_MOVE], V[_SPARE:]
+    f, U, f_end, D, b, error, one, other = S[0], S[1], S[2], S[3], S[4], S[5], S[6], S[7]
+    phi, Q, J, change, product = M[_PHI:], M[_SUBSTEP_NOISE], M[_J], M[_CHANGE], M[_PRODUCT]
     _evaluate(flow.dynamics, x, u, f, J)
     if not _exponentials(flow, h, size):
         return np.inf
@@ -165,15 +166,13 @@ def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> flo
         move[a] += other[a]
     _apply(change, other, one, size)
     _apply(phi[2], one, other, size)
-    _multiply(change, phi[1], product, size)
-    _multiply(phi[2], product, change, size)
+    _multiply(1.0, change, phi[1], 0.0, change, product, size)
+    _multiply(1.0, phi[2], product, 1.0, phi[0], change, size)
     worst = 0.0
     for a in range(n):
         allowed = OF_THE_MOVE * (abs(moved[a]) + abs(move[a])) + ROUND_OFF * abs(x[a]) + 1e-300
         allowed += OF_THE_NOISE * math.sqrt(abs(Q[a, a]) / fraction)
         total = (abs(error[a]) + abs(other[a])) / allowed
-        for c in range(n):
-            phi[0, a, c] += change[a, c]
         if not total + allowed < np.inf:
             return np.inf
         worst = max(worst, total)
@@ -183,7 +182,7 @@ def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> flo
 def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
     """Move x on by the time `gap`, and set Φ and Q. False if it leaves the finite numbers."""
     V, M, n = flow.vectors, flow.matrices, len(size) or len(flow.W)
-    x, moved, move, Phi, Q = V[0], V[1], V[2], M[0], M[1]
+    x, moved, move, Phi, Q = V[X], V[_MOVED], V[_MOVE], M[JACOBIAN], M[NOISE]
     if flow.period == 0:
         _evaluate(flow.dynamics, x, u, move, Phi)
         total = 0.0
@@ -209,15 +208,15 @@ def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
         if error == np.inf:
             return False
         for a in range(n if error > 1 and span == 1 else 0):
-            if M[2, a, a] > ESCAPING:
+            if M[_CHANGE, a, a] > ESCAPING:
                 return False
         is_rough |= tries > TRIES and error * OF_THE_NOISE > 1
         for a in range(n):
             x[a], moved[a] = x[a] + move[a], moved[a] + move[a]
         if left < TICKS:
-            _carry_noise(M[2], Q, M[7], M[11], size)
-            _multiply(M[2], Phi, M[11], size)
-        new_Phi, new_Q = (M[11], Q) if left < TICKS else (M[2], M[7])
+            _carry_noise(M[_CHANGE], Q, M[_SUBSTEP_NOISE], M[_PRODUCT], size)
+            _multiply(1.0, M[_CHANGE], Phi, 0.0, Phi, M[_PRODUCT], size)
+        new_Phi, new_Q = (M[_PRODUCT], Q) if left < TICKS else (M[_CHANGE], M[_SUBSTEP_NOISE])
         for a in range(n):
             for b in range(n):
                 Phi[a, b], Q[a, b] = new_Phi[a, b], new_Q[a, b]
@@ -234,7 +233,7 @@ def _noise_root(flow: Flow, root: Array) -> None:
 
     Q may be singular, and its series may have left it a little indefinite.
     """
-    Q, left, n = flow.matrices[1], flow.vectors[11], len(root)
+    Q, left, n = flow.matrices[NOISE], flow.vectors[_SPARE], len(root)
     for a in range(n):
         left[a] = Q[a, a]
         for b in range(n):
@@ -262,17 +261,19 @@ def simulate_steps(flow: Flow, x: Array, u: Array, w: Array, budget: int, first:
 
     It gives the last step that it filled, or −k if step k is not finite.
     """
-    n, root, flow.counts[0] = x.shape[1], flow.matrices[2], 0
+    n, root, flow.counts[0] = x.shape[1], flow.matrices[_PRODUCT], 0
     for k in range(first, min(len(x) - 1, first + budget)):
         for a in range(n):
-            flow.vectors[0, a] = x[k, a]
+            flow.vectors[X, a] = x[k, a]
         if not _advance(flow, u[k], flow.period, ()):
             return -(k + 1)
         if flow.period > 0:
             _noise_root(flow, root)
-            _apply(root, w[k], flow.vectors[1], ())
+            _apply(root, w[k], flow.vectors[_MOVE], ())
         for a in range(n):
-            x[k + 1, a] = flow.vectors[0, a] + (flow.vectors[1, a] if flow.period > 0 else w[k, a])
+            x[k + 1, a] = flow.vectors[X, a] + (
+                flow.vectors[_MOVE, a] if flow.period > 0 else w[k, a]
+            )
         if flow.counts[0] > budget:
             break
     return k + 1

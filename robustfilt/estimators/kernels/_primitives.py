@@ -23,9 +23,16 @@ def _evaluate(code: Code, x: Array, u: Array, values: Array, jacobian: Array) ->
     ONE(code.address)(*(array.ctypes.data for array in (x, u, code.constants, values, jacobian)))
 
 
-def _multiply(left: Array, right: Array, out: Array, size: Size) -> None:
-    """out = left @ right, for square matrices."""
-    out[...] = np.add.accumulate(left.T[:, :, None] * right[:, None])[-1]
+def _multiply(
+    scale: float, left: Array, right: Array, factor: float, base: Array, out: Array, size: Size
+) -> None:
+    """out = scale · left @ right + factor · base, for square matrices. `out` is none of those."""
+    out[...] = scale * np.add.accumulate(left.T[:, :, None] * right[:, None])[-1] + factor * base
+
+
+def _add_transpose(matrix: Array, out: Array, size: Size) -> None:
+    """out = matrix + matrixᵀ, for two different arrays."""
+    out[...] = matrix + matrix.T
 
 
 def _apply(matrix: Array, vector: Array, out: Array, size: Size) -> None:
