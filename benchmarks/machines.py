@@ -1,4 +1,4 @@
-"""Three real machines as nonlinear plants, and their recordings. docs/figures.md credits the data."""
+"""Three real machines as nonlinear plants, and their recordings. docs/figures.md credits those."""
 
 from __future__ import annotations
 

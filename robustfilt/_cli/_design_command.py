@@ -14,6 +14,7 @@ from robustfilt.errors import ModelError
 from robustfilt.io._save_load import file_content
 from robustfilt.io.problem._problem import centre_of_problem, read_problem
 from robustfilt.model.network._channel import Channel
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from ._interrupt import write_output
 
 HELP = "design a filter from a problem file"
@@ -21,6 +22,8 @@ _KALMAN = (
     "The Kalman filter of the nominal plant. It is the best for that plant, and has no certified "
     "bound for any other."
 )
+
+_EXTENDED = "The extended Kalman filter of the nominal plant. It has no certified bound."
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--float", action="store_true", help="use float in C, not double")
     parser.add_argument(
         "--kalman", action="store_true",
-        help="write the nominal plant's Kalman filter as C, in place of a design",
+        help="write the nominal plant's Kalman filter, extended if it is nonlinear",
     )  # fmt: skip
 
 
@@ -60,8 +63,8 @@ def execute(options: argparse.Namespace) -> None:
             raise ModelError(
                 f"the output must end in .json, .mat, .h or .html, but it is {output}."
             )
-        if options.kalman and suffix != ".h":
-            raise ModelError(f"--kalman writes only a C header, .h, but the output is {output}.")
+        if options.kalman and suffix in (".html", ".htm"):
+            raise ModelError(f"--kalman writes .h, .json or .mat, but the output is {output}.")
         require_writable(output, problem.files)
     real = "float" if options.float else "double"
     if options.name is not None:
@@ -69,7 +72,17 @@ def execute(options: argparse.Namespace) -> None:
     for channel in problem.channel if isinstance(problem.channel, list) else [problem.channel]:
         if isinstance(channel, Channel) and channel.trace:
             print(f"Packet log: {channel.trace}")
-    if options.kalman and options.output:
+    is_nonlinear = isinstance(centre_of_problem(problem)[0], NonlinearPlant)
+    if is_nonlinear and not options.kalman:
+        raise ModelError(
+            f"{options.problem} has a nonlinear plant, and a certified design needs a linear one. "
+            "Add --kalman for its extended Kalman filter, or use plant.linearize in Python."
+        )
+    if (
+        options.kalman
+        and not is_nonlinear
+        and any(o.suffix.casefold() == ".h" for o in options.output)
+    ):
         require_exportable(*centre_of_problem(problem))  # before the slow stationary covariance
     design: Any = problem.kalman() if options.kalman else problem.design()
     for output in options.output:
@@ -82,7 +95,7 @@ def execute(options: argparse.Namespace) -> None:
             write_output(output, text.encode(errors="replace"))
         else:
             write_output(output, file_content(design, output))
-    print(_KALMAN if options.kalman else design)
+    print(_EXTENDED if is_nonlinear else _KALMAN if options.kalman else design)
     for output in options.output:
         print(f"Wrote {output}")
 

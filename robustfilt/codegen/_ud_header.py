@@ -7,12 +7,10 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt.errors import ModelError
-from robustfilt.estimators._extended import ExtendedKalmanFilter
-from robustfilt.estimators._kalman import KalmanFilter
+from robustfilt.estimators._extended import kalman_filter_of
 from robustfilt.estimators.core._gate import Gated, chi2_quantiles, packet_of_rows, patience
 from robustfilt.model._ages import LOST
 from robustfilt.model.network._channel import Channel
-from robustfilt.model.nonlinear._plant import NonlinearPlant
 from ._c_text import calling_instruction, describe_signals, render_header
 
 MAX_WIDTH = 500  # entries of v; the state then takes 4 MB in double
@@ -44,8 +42,7 @@ def with_every_age(given: Gated, plant: Any) -> Any:
         uniform = dict.fromkeys(ages, 1 / (len(ages) + 1))
         links.append(Channel(uniform, rows=link.rows, noise_at=link.channel.noise_at))
     P0 = None if given._stationary else given._start.root @ given._start.root.T
-    kind = ExtendedKalmanFilter if isinstance(plant, NonlinearPlant) else KalmanFilter
-    return kind(plant, links, x0=given._start.mean, P0=P0)
+    return kalman_filter_of(plant, links, x0=given._start.mean, P0=P0)
 
 
 def _ud_factors(root: Array) -> tuple[Array, Array]:

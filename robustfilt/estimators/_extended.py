@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -18,10 +18,10 @@ from robustfilt.estimators.core._gate import (
     read_gate,
     warn_if_lost,
 )
-from robustfilt.estimators.core._watch import Watch
 from robustfilt.estimators.engine._extended import Batch, ExtendedModel, Pass
 from robustfilt.estimators.engine._linear import OutputOptions, estimate_of
 from robustfilt.estimators.engine._smoother import smoothed
+from robustfilt.estimators.engine._watch import Watch
 from robustfilt.estimators.kernels._arrays import Belief, Gate, first_belief, shifted
 from robustfilt.estimators.kernels._stacks import square_root
 from robustfilt.model.filter._estimate import Estimate, joined
@@ -36,6 +36,7 @@ from robustfilt.model.nonlinear._plant import (
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._resampling import Resampler
 from robustfilt.model.uncertainty._plant_kinds import as_nonlinear
+from ._kalman import KalmanFilter
 
 MAX_ORDER = 1000
 
@@ -180,6 +181,12 @@ class ExtendedKalmanFilter(Gated):
     def _filter(self, y: Array, slots: Array, u: Array, covariances: bool) -> Estimate:
         return self._checked_pass(y, slots, u, covariances)[0]
 
+    def _likelihood_terms(self, y: Array, slots: Array, u: Array) -> Array:
+        """As `KalmanFilter` has it."""
+        return self._pass(y, slots, u, OutputOptions(self.plant.n_states, 0, False, "terms"))[
+            0
+        ].out.terms
+
     def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
         y, C = self.plant._sensors.along(x, u, first)
         return y, C @ P @ C.swapaxes(2, 3) + np.diag(self.plant.sensor_noise**2)
@@ -257,3 +264,13 @@ class LiveExtended(LiveGated):
         self._watch.of_tables(out.x, self._inputs[:, -1:], step)
         self._watch.of_innovations(out.innovation, out.S, step)
         self._watch.of_roughness(self._done.rough_steps)
+
+
+Kalman: TypeAlias = KalmanFilter | ExtendedKalmanFilter
+
+
+def kalman_filter_of(plant: Any, channel: ChannelLike, **options: Any) -> Kalman:
+    """The filter that suits the plant."""
+    if isinstance(plant, NonlinearPlant):
+        return ExtendedKalmanFilter(plant, channel, **options)
+    return KalmanFilter(plant, channel, **options)

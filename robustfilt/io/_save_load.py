@@ -20,6 +20,9 @@ from robustfilt.io.store._records import from_record, to_record
 def save(obj: Any, path: PathLike, *, drop_functions: bool = False) -> None:
     """Write a plant, polytope, family, channel, list of channels, filter, design or certification.
 
+    A filter may have fixed gains, or be a `KalmanFilter` or an extended one. A nonlinear plant is
+    stored as the arithmetic that its functions do, and never as code.
+
     The file is JSON, or MATLAB's format if its name ends in .mat. Numbers are exact to the bit, and
     a failed write leaves an older file as it was. A family is stored as its fitted polynomial.
 

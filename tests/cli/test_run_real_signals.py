@@ -89,7 +89,7 @@ def test_the_librarys_warnings_come_in_the_commands_terms(run):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends a signal")
-@pytest.mark.parametrize("during", ["robustfilt._cli._run_command.load", "os.fsync"])
+@pytest.mark.parametrize("during", ["robustfilt._cli._recording.read_json", "os.fsync"])
 def test_ctrl_c_leaves_no_traceback_and_the_old_file(tmp_path, during):
     rf.save(rf.Filter(0, 1, 1), tmp_path / "f.json")
     (tmp_path / "d.csv").write_text("y\n1\n2\n")

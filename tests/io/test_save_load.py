@@ -181,7 +181,7 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatc
     before = path.read_bytes()
     for value, message in (
         (own, "drop_functions"),
-        (rf.KalmanFilter(HE.nominal), "cannot be saved"),
+        (rf.BlindKalmanFilter(HE.nominal), "cannot be saved"),
     ):
         with pytest.raises(rf.ModelError, match=message):
             rf.save(value, path)

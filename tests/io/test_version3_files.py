@@ -40,3 +40,24 @@ def test_a_design_passes_its_check_and_its_filter_follows_raw_signals():
     z = gains.run(run.y, run.ages, run.u, x0=[40, 1]).z
     assert np.array_equal(z, design.filter.run(run.y, run.ages, run.u, x0=[40, 1]).z)
     assert np.sqrt(np.mean(np.sum((z - run.z) ** 2, axis=1))) < 2 * design.gamma
+
+
+def test_stored_kalman_filters_equal_those_built_afresh():
+    def functions(x, u):
+        return [
+            np.interp(x[0], [-1, 0, 2], [1, 0, -4]) + np.clip(x[1], -1, np.inf),
+            u[0] - np.tanh(x[1]) / 3,
+        ]
+
+    bent = rf.NonlinearPlant(
+        functions, lambda x, u: x**3 + x, Bw=[0, 0.1], sensor_noise=0.05, dt=0.1, inputs=1
+    )
+    options, y = {"x0": [1, 0.5], "P0": np.eye(2), "gate": 0.999, "recover": 4}, np.ones((20, 2))
+    for name, kind, plant in [
+        ("kalman", rf.KalmanFilter, cart(1)),
+        ("extended", rf.ExtendedKalmanFilter, bent),
+    ]:
+        wanted = kind(plant, LINKS, **options).run(y, u=y[:, 0]).z
+        assert rf.load(FOLDER / f"version3-{name}.json").run(y, u=y[:, 0]).z == pytest.approx(
+            wanted
+        )

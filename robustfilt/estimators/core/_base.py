@@ -6,7 +6,7 @@ import copy
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -30,6 +30,9 @@ from ._timing import Timing, gaps_of
 
 _FEWEST_INNOVATIONS = 30  # from which to judge whether u was forgotten
 _SUSPECT_MEDIAN = 2.0  # of the squared, normalised innovations; a right model has 0.45
+
+
+_E = TypeVar("_E", bound="Estimator")
 
 
 class NoStationaryCovariance(ModelError):
@@ -386,3 +389,11 @@ class Estimator(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.plant}, {self.channel})"
+
+
+def started_at(estimator: _E, x0: MatrixLike | None) -> _E:
+    """The estimator with another x0, and its own P0."""
+    if x0 is None:
+        return estimator
+    root = estimator._start.root
+    return estimator.with_prior(x0, None if estimator._stationary else root @ root.T)

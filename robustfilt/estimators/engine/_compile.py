@@ -17,25 +17,12 @@ from ._intrinsics import COMPILED_FORMS
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would not match
-# Their loops unroll only where the caller's number of states, which is a constant, reaches them.
+# A call passes every field of its records, and hides from the callee that a size is a constant.
 _INLINED = (
-    "_update_covariance",
-    "_predict_covariance",
-    "_smallest_relative_pivot",
+    "_update_covariance", "_predict_covariance", "_smallest_relative_pivot", "_store_covariances",
+    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_series", "_turns",
     *COMPILED_FORMS,
-    "_read_sensors",
-    "_update_in_covariance_form",
-    "_update_mean",
-    "_estimate",
-    "_move",
-    "_advance",
-    "_substep",
-    "_exponentials",
-    "_rate",
-    "_series",
-    "_turns",
-    "_store_covariances",
-)
+)  # fmt: skip
 
 
 @cache

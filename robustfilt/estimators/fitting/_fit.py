@@ -11,6 +11,7 @@ import numpy as np
 from robustfilt._util import FrozenMap, MatrixLike, check, count, one_blas_thread, warn
 from robustfilt.errors import ModelError
 from robustfilt.model.filter._series import NO_INPUT
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._spectrum import allow_any_bandwidth
 from robustfilt.model.uncertainty._box import describe_point
@@ -31,7 +32,7 @@ class Fit:
     parameters, errors : mapping of name to float
         The estimates and their standard errors. An error is infinite where other parameters can
         undo all of that one's effect, or it has none.
-    plant : Plant
+    plant : Plant or NonlinearPlant
         The family's member at `parameters`.
     loglik : float
         The Gaussian log-likelihood there, summed over the recordings.
@@ -41,7 +42,7 @@ class Fit:
 
     parameters: Mapping[str, float]
     errors: Mapping[str, float]
-    plant: Plant
+    plant: Any
     loglik: float
     on_bound: tuple[str, ...]
     undetermined: tuple[str, ...]
@@ -120,8 +121,8 @@ def fit(
     Parameters
     ----------
     family : Family
-        Of linear plants. Its parameters may be noises, physical constants, an input delay or the
-        operating point.
+        Of linear plants or of nonlinear ones. Its parameters may be noises, physical constants, an
+        input delay or the operating point.
     channel : Channel, list of Channel or None
         As in `KalmanFilter`.
     y, ages, u, times
@@ -139,7 +140,7 @@ def fit(
     from ._scoring import Scoring
     from ._standard_errors import standard_errors
 
-    if not isinstance(family, Family) or not isinstance(family.nominal, Plant):
+    if not isinstance(family, Family) or not isinstance(family.nominal, Plant | NonlinearPlant):
         got = "one of channels" if isinstance(family, Family) else f"a {type(family).__name__}"
         raise ModelError(
             "fit needs a Family of plants, as in rf.Family(fn, q=(1e-6, 1), r=(1e-6, 1)), but it "

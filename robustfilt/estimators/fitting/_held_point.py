@@ -18,7 +18,7 @@ def _same_matrices(one: Plant, other: Plant) -> bool:
 def point_parameters(family: Family) -> dict[str, bool]:
     """The parameters that move the operating point, and whether that is all they do."""
     found: dict[str, bool] = {}
-    if family.nominal.operating_point is None:
+    if not isinstance(family.nominal, Plant) or family.nominal.operating_point is None:
         return found
     # Off the centre, where a factor with a symmetric range would hide its partner.
     inside = {name: 0.382 * low + 0.618 * high for name, (low, high) in family.ranges.items()}

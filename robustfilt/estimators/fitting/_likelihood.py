@@ -16,9 +16,9 @@ import numpy as np
 
 from robustfilt._util import Array, count
 from robustfilt.errors import ModelError
-from robustfilt.estimators._kalman import KalmanFilter
+from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman, kalman_filter_of
 from robustfilt.estimators.core._base import NoStationaryCovariance, Recording
-from robustfilt.estimators.engine._linear import likelihood_terms
+from robustfilt.estimators.engine._extended import Diverged
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family, box_of, free_names
 from ._innovations import Innovations
@@ -55,6 +55,12 @@ def _each(name: str, value: Any, y: Any) -> list[Any]:
     return [value] * len(y)
 
 
+def _of_the_run(data: Recording, kalman: Kalman) -> Array:
+    """Which entries of y came, and were taken at step 0 or later."""
+    ages = np.array([*kalman._network.delivered, data.y.shape[1]])[data.slots]
+    return np.asarray(ages <= np.arange(data.y.shape[1])[:, None])
+
+
 class Likelihood:
     """Call it with θ. `names` are the free parameters, and `box` is (parameters, 2)."""
 
@@ -63,11 +69,16 @@ class Likelihood:
         self._family, self._channel, self._prior = family, channel, {"x0": x0, "P0": P0}
         centre = self._filter(self.box.mean(axis=1))
         self._data = self._recordings(centre, **signals)
-        self._counted = self._terms(centre)[:, 1] > 0
+        if isinstance(centre, ExtendedKalmanFilter):  # which may diverge at the centre of the box
+            self._counted = np.concatenate([_of_the_run(one, centre).ravel() for one in self._data])
+        else:
+            self._counted = self._terms(centre)[:, 1] > 0
+        self.divergence: str | None = None
+        """Why the filter last diverged, if it ever did."""
         self.readings = int(self._counted.sum())
 
     @staticmethod
-    def _recordings(kalman: KalmanFilter, y: Any, **others: Any) -> list[Recording]:
+    def _recordings(kalman: Kalman, y: Any, **others: Any) -> list[Recording]:
         if not _is_several(y, kalman._first.n_outputs):
             return [kalman._recording(y, **others)]
         found, lists = [], {name: _each(name, value, y) for name, value in others.items()}
@@ -81,28 +92,31 @@ class Likelihood:
     def parameters(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, theta.tolist(), strict=True))
 
-    def _filter(self, theta: Array) -> KalmanFilter:
+    def _filter(self, theta: Array) -> Kalman:
         plant = self._family.at(**self.parameters(theta))
         try:
-            return KalmanFilter(plant, self._channel, **self._prior)
+            return kalman_filter_of(plant, self._channel, **self._prior)
         except NoStationaryCovariance as error:
             raise ModelError(f"at {describe_point(self.parameters(theta))}, {error}") from None
 
-    def _terms(self, kalman: KalmanFilter, offset: Array | None = None) -> Array:
+    def _terms(self, kalman: Kalman, offset: Array | None = None) -> Array:
         """The innovation and its variance for each entry of y, as (entries, 2)."""
         found = []
         for recording in self._data:
             if offset is not None:
                 recording = recording._replace(y=recording.y + offset)
             for one, *signals in kalman._pieces(recording):
-                model, data = one._set_up(*signals)
-                found.append(likelihood_terms(model, data, one._first_belief(data)).reshape(-1, 2))
+                found.append(one._likelihood_terms(*signals).reshape(-1, 2))
         return np.concatenate(found)
 
     def __call__(self, theta: Array) -> FitPoint:
         """A plant under which a reading would be certain does not explain it, and so has −∞."""
         theta = theta.clip(*self.box.T)
-        innovations, variances = self._terms(self._filter(theta))[self._counted].T
+        try:
+            innovations, variances = self._terms(self._filter(theta))[self._counted].T
+        except Diverged as error:
+            self.divergence = f"At {describe_point(self.parameters(theta))}, {error}"
+            return FitPoint(theta, -math.inf, *np.ones((2, self.readings)))
         with np.errstate(all="ignore"):
             loglik = -float(np.sum(np.log(2 * np.pi * variances) + innovations**2 / variances)) / 2
         loglik = loglik if math.isfinite(loglik) else -math.inf

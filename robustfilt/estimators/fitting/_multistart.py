@@ -72,7 +72,8 @@ def global_maximum(scoring: Scoring) -> tuple[FitPoint, bool, list[tuple[float, 
     if best is None:
         raise ModelError(
             "no plant in the family explains the recording: the filter overflows, or has no noise "
-            "to account for its errors. Check the ranges of the noises."
+            "to account for its errors. Check the ranges of the noises. "
+            + (scoring.at.divergence or "")
         )
     for _ in range(5):
         before = best.loglik

@@ -9,8 +9,10 @@ import operator
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any
+
+import numpy as np
 
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.io.formats._text import suggestion
@@ -25,6 +27,7 @@ _UNARY = (
 _FUNCTIONS: dict[str, tuple[Callable[..., float], tuple[int, ...]]] = {
     **{name: (getattr(math, name), (1,)) for name in _UNARY.split()},
     "abs": (abs, (1,)),
+    "sign": (np.sign, (1,)),
     **{name: (getattr(math, name), (2,)) for name in ("atan2", "hypot", "pow")},
     "min": (min, tuple(range(2, 10))),
     "max": (max, tuple(range(2, 10))),
@@ -38,13 +41,26 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.UAdd: operator.pos,
     ast.USub: operator.neg,
 }
+_UFUNCS = {"abs": "absolute", "pow": "power", "min": "minimum", "max": "maximum"}
+_UFUNCS |= {name: f"arc{name[1:]}" for name in ("asin", "acos", "atan", "atan2")}
+_TRACEABLE = {
+    function: getattr(np, _UFUNCS.get(name, name)) for name, (function, _) in _FUNCTIONS.items()
+}
+"""NumPy's form of each function, which a trace can follow. Python's operators need none."""
 _SIGNS = {"^": "**", "−": "-", "·": "*", "×": "*"}
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     rf"|(?P<name>{NAME.pattern})|(?P<sign>\*\*|[-+*/^(),−·×])|\S"
 )
 
-_Step = float | str | tuple[Callable[..., float], int]
+_Step = float | str | tuple[Any, int]
+
+
+@dataclass(frozen=True)
+class TableName:
+    """A call of one of the file's tables, whose function comes with the values of the names."""
+
+    name: str
 
 
 @dataclass(frozen=True)
@@ -81,6 +97,22 @@ class Expression:
             return stack[0]
         raise _fault(self.place, self.text, cause)
 
+    def traceable(self, values: Mapping[str, Any]) -> Any:
+        """The same in NumPy's arithmetic, where a value outside a domain is NaN."""
+        stack: list[Any] = []
+        for step in self.steps:
+            if not isinstance(step, tuple):
+                stack.append(values[step] if isinstance(step, str) else np.float64(step))
+                continue
+            function: Any = _TRACEABLE.get(step[0], step[0])
+            arguments = stack[-step[1] :]
+            if isinstance(function, TableName):
+                function = values[function.name]
+            stack[-step[1] :] = [
+                reduce(function, arguments) if step[1] > 1 else function(*arguments)
+            ]
+        return stack[0]
+
 
 def _fault(place: str, text: str, cause: str) -> ModelError:
     shown = text if len(text) <= 80 else text[:77] + "..."
@@ -91,8 +123,15 @@ def _fault(place: str, text: str, cause: str) -> ModelError:
 class _Parser:
     """Each word becomes t0, t1, …, so that any name is allowed, and only arithmetic is parsed."""
 
-    def __init__(self, place: str, text: str, known: Collection[str]) -> None:
-        self._text, self._known = text, known
+    def __init__(
+        self, place: str, text: str, known: Collection[str], tables: Collection[str] | None
+    ) -> None:
+        self._text, self._known, self._tables = text, known, tables or ()
+        self._declared = (
+            "[parameters] does not"
+            if tables is None
+            else "it is no state, input, signal or parameter"
+        )
         self._fail = partial(_fault, place, text)
         self._words: list[str] = []
 
@@ -128,15 +167,21 @@ class _Parser:
         if word in CONSTANTS:
             return CONSTANTS[word]
         hint = suggestion(word, list(self._known)[:50]) if self._known else ""
-        raise self._fail(f"has the name {word!r}, and [parameters] does not. {hint}".rstrip())
+        if word in self._tables:
+            hint = f"It is a table, so write {word}(...)."
+        raise self._fail(f"has the name {word!r}, and {self._declared}. {hint}".rstrip())
 
     def _call(self, node: ast.Call) -> _Step:
         word = self._words[int(node.func.id[1:])]  # type: ignore[attr-defined]
-        if word not in _FUNCTIONS:
+        if word not in _FUNCTIONS and word not in self._tables:
             is_value = word in self._known or not NAME.fullmatch(word)
-            hint = "Write * for a product." if is_value else suggestion(word, _FUNCTIONS)
+            hint = (
+                "Write * for a product."
+                if is_value
+                else suggestion(word, [*self._tables, *_FUNCTIONS])
+            )
             raise self._fail(f"calls {word!r}, which is not a function here. {hint}")
-        function, counts = _FUNCTIONS[word]
+        function, counts = (TableName(word), (1,)) if word in self._tables else _FUNCTIONS[word]
         if len(node.args) not in counts or node.keywords:
             raise self._fail(f"gives {word} {len(node.args)} arguments, in place of {counts[0]}")
         return function, len(node.args)
@@ -170,10 +215,13 @@ class _Parser:
         return tuple(reversed(found))
 
 
-def parse_expression(place: str, text: str, known: Collection[str]) -> Expression:
+def parse_expression(
+    place: str, text: str, known: Collection[str], tables: Collection[str] | None = None
+) -> Expression:
+    """An equation of a nonlinear plant may also call its `tables`."""
     if len(text) > _MAX_LENGTH:
         raise TooLargeError(
             f"{place} has {len(text):,} characters; the limit for an expression is "
             f"{_MAX_LENGTH:,}. Name its parts in [parameters]."
         )
-    return Expression(place, text, _Parser(place, text, known).steps())
+    return Expression(place, text, _Parser(place, text, known, tables).steps())

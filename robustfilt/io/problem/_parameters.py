@@ -1,7 +1,7 @@
 """The table [parameters], and the tables whose numbers depend on it."""
 
 import graphlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +37,15 @@ def _evaluated(template: Any, values: Mapping[str, float]) -> Any:
 def _is_mixed(value: Any) -> bool:
     """Whether it is a list of anything but plain numbers."""
     return type(value) is list and not set(map(type, value)) <= {int, float}
+
+
+def in_order(title: str, needs: Mapping[str, set[str]]) -> list[str]:
+    """The names, each after those that it needs."""
+    try:
+        return list(graphlib.TopologicalSorter(needs).static_order())
+    except graphlib.CycleError as error:
+        circle = " needs ".join(reversed(error.args[1][-20:]))
+        raise ModelError(f"{title} goes round in a circle: {circle}.") from None
 
 
 @dataclass(frozen=True)
@@ -81,12 +90,7 @@ class Parameters:
         self._used: set[str] = set()
         needs: dict[str, set[str]] = {name: set() for name in given}
         entries = {name: self._entry(name, value, needs[name]) for name, value in given.items()}
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-        except graphlib.CycleError as error:
-            circle = " needs ".join(reversed(error.args[1][-20:]))
-            raise ModelError(f"[parameters] goes round in a circle: {circle}.") from None
-        for name in order:
+        for name in in_order("[parameters]", needs):
             self._classify(name, entries[name], self._dependencies(needs[name]))
 
     def _entry(self, name: str, value: Any, names: set[str]) -> Any:
@@ -127,18 +131,27 @@ class Parameters:
         if uncertain := sorted(reads & self._ranges.keys()):
             raise ModelError(f"{what} cannot depend on {', '.join(uncertain)}, which has a range.")
 
+    @property
+    def names(self) -> Collection[str]:
+        return self._known
+
+    def parse(self, where: str, text: str, *names: Collection[str]) -> Expression:
+        """`parse_expression`, within the limit for the whole file."""
+        self._characters += len(text)
+        expression = parse_expression(where, text, *names)
+        if self._characters > _MAX_CHARACTERS:
+            raise TooLargeError(
+                f"with {where} the expressions pass the limit of {_MAX_CHARACTERS:,} "
+                "characters. Name what recurs in [parameters], or use rf.Family in Python."
+            )
+        return expression
+
     def _template(self, value: Any, where: str, names: set[str]) -> Any:
         """The value with each text parsed. `names` gains those that they read."""
         if isinstance(value, str):
             if ".ages" in where.casefold() and value.strip().casefold() == "lost":
                 return value
-            self._characters += len(value)
-            expression = parse_expression(where, value, self._known)
-            if self._characters > _MAX_CHARACTERS:
-                raise TooLargeError(
-                    f"with {where} the expressions pass the limit of {_MAX_CHARACTERS:,} "
-                    "characters. Name what recurs in [parameters], or use rf.Family in Python."
-                )
+            expression = self.parse(where, value, self._known)
             names |= expression.names
             return expression
         if isinstance(value, dict):

@@ -16,7 +16,7 @@ from robustfilt.design._api import design_h2, design_hinf
 from robustfilt.design._result import Design
 from robustfilt.design._stable import design_stable
 from robustfilt.errors import ModelError, TooLargeError
-from robustfilt.estimators._kalman import KalmanFilter
+from robustfilt.estimators._extended import kalman_filter_of
 from robustfilt.io.formats._documents import read_json, read_toml
 from robustfilt.io.formats._mat_file import MatFile, open_mat, refuse_objects
 from robustfilt.io.formats._size_limits import SizeLimit
@@ -24,12 +24,14 @@ from robustfilt.io.store import _matlab as matlab
 from robustfilt.io.store._records import FORMAT, from_record
 from robustfilt.model.network._channel import Channel
 from robustfilt.model.network._network import ChannelLike
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._polytope import Polytope
 from . import _renaming as naming
 from . import _workspace as workspace
 from ._channel_table import channel_from, is_packet_link
+from ._nonlinear_table import NonlinearTable, is_nonlinear
 from ._parameters import Parameters
 from ._plant_table import covariance_from, plant_from, spectrum_from
 from ._schema import (
@@ -58,7 +60,7 @@ class Problem:
 
     Attributes
     ----------
-    plant : Plant, Polytope or Family
+    plant : Plant, NonlinearPlant, Polytope or Family
     channel : Channel, list of Channel, Family or None
     measure : {"hinf", "h2", "stable"}
     options : mapping
@@ -78,10 +80,15 @@ class Problem:
     files: tuple[Path, ...]
     labels: Mapping[str, str] = field(default_factory=dict)
     _kalman: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    _columns: Mapping[str, list[str]] = field(default_factory=dict, repr=False)
+    """The names that the file gives to the entries of y and of u, if any."""
 
-    def kalman(self, **changes: Any) -> KalmanFilter:
-        """The Kalman filter of the plant at the centre, with the keys of the file's [kalman]."""
-        return KalmanFilter(*centre_of_problem(self), **{**self._kalman, **changes})
+    def kalman(self, **changes: Any) -> Any:
+        """The Kalman filter of the plant at the centre, with the keys of the file's [kalman].
+
+        For a nonlinear plant it is an `ExtendedKalmanFilter`.
+        """
+        return kalman_filter_of(*centre_of_problem(self), **{**self._kalman, **changes})
 
     def design(self, **changes: Any) -> Design:
         """Design the filter, with any of the file's options changed."""
@@ -126,7 +133,7 @@ def read_problem(
 
     if isinstance(content, dict) and str(content.get("format")) == FORMAT:
         saved = from_record(content, path)
-        if not isinstance(saved, Plant | Polytope | Family):
+        if not isinstance(saved, Plant | NonlinearPlant | Polytope | Family):
             raise ModelError(f"{path} holds a saved {type(saved).__name__}, not a problem.")
         if mapping:
             raise ModelError(f"{path} holds a saved plant, so it needs no names.")
@@ -141,7 +148,7 @@ def read_problem(
         except ModelError as error:
             raise ModelError(f"{path}: {error}") from None
         origins = _origins(content, mapping)
-    elif suffix != ".mat" and not has_key(content, "parameters"):  # no other tool writes that
+    elif suffix != ".mat" and not _is_surely_ours(content):
         workspace.refuse_other_names(content, path)
     if added and isinstance(content, dict):
         naming.remove_keys(content, added)
@@ -150,6 +157,11 @@ def read_problem(
     if problem.plant is None:
         raise ModelError(f"{path} has no plant. It needs at least A, Bw, C and Dw.{origins}")
     return problem if family is None else _with_saved_plant(family, problem, added)
+
+
+def _is_surely_ours(content: Any) -> bool:
+    """No other tool writes [parameters], or equations in [plant]."""
+    return has_key(content, "parameters") or any(is_nonlinear(t) for t, _ in tables_of(content))
 
 
 def _change_parameters(content: Any, values: Any) -> Any:
@@ -355,7 +367,14 @@ def _build_problem(parts: dict[str, Any], name: Any, path: Path) -> Problem:
     if (links := parts["channel"]) is not None:
         channel = parameters.build("channel", links, partial(_network, files), limit, "log")
     measure, options = _design_options(parameters.evaluate("design", table["design"]), links)
-    if (given := parts["plant"]) is not None:
+    columns = {}
+    if is_nonlinear(given := parts["plant"]):
+        equations = NonlinearTable(given, parameters)
+        plant = parameters.build(
+            "plant", equations.numbers, equations.plant_from, limit, "vertices"
+        )
+        columns = {"y": equations.sensors, "u": equations.inputs}
+    elif given is not None:
         plant = parameters.build("plant", given, plant_from, limit, "vertices")
     _require_one_period(_nominal(plant), channel)
     prior = parameters.evaluate("kalman", table["kalman"])
@@ -375,7 +394,9 @@ def _build_problem(parts: dict[str, Any], name: Any, path: Path) -> Problem:
     if name is not None:
         name = "" if _is_empty(name) else str(name)
     labels = _labels(table["labels"])
-    return Problem(plant, channel or None, measure, options, name, tuple(files), labels, kalman)
+    return Problem(
+        plant, channel or None, measure, options, name, tuple(files), labels, kalman, columns
+    )
 
 
 def _require_one_period(plant: Any, channel: Any) -> None:

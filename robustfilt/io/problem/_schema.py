@@ -56,6 +56,7 @@ _COMMON_WORDS = re.compile(r"loss|burst|every|phase|around|angles|input_delay|re
 _WORDS = ("measure", "method", "noise_at", "noise", "function")
 KEY_HINTS = {
     "ts": "Did you mean 'dt'?",
+    **dict.fromkeys(("states", "dynamics", "sensors"), "A nonlinear plant has it under [plant]."),
     "operating_point": "Did you mean 'around'?",
     "b": "Write 'Bw' for the columns of disturbances, and 'Bu' for those of known inputs.",
     "d": "Write 'Dw' for the columns of disturbances, and 'Du' for those of known inputs.",

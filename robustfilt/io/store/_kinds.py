@@ -7,11 +7,15 @@ change. To add a kind or a field, see `_migrations.py`.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from robustfilt.design._result import Certification, Design, proofs_of
 from robustfilt.design.core._model import UncertainModel
 from robustfilt.design.core._proof import Proof, ProvenBound, WorstPoint
 from robustfilt.design.core._task import FilterStructure, LmiOptions, Task
-from robustfilt.errors import ModelError
+from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman
+from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.model.filter._filter import (
     Filter,
     FixedGainFilter,
@@ -25,8 +29,22 @@ from robustfilt.model.filter._guarantee import Guarantee
 from robustfilt.model.filter._plant_view import PlantView
 from robustfilt.model.network._channel import Channel, with_trace
 from robustfilt.model.network._network import bind
-from robustfilt.model.plant._equations import Continuous, as_linearised, sampled_from
-from robustfilt.model.plant._plant import Plant, as_linear
+from robustfilt.model.nonlinear._plant import (
+    NonlinearPlant,
+    arguments_of,
+    require_faithful,
+    traces_of,
+)
+from robustfilt.model.nonlinear._program import Program
+from robustfilt.model.nonlinear._tape import MAX_OPERATIONS
+from robustfilt.model.nonlinear._tracing import Replay
+from robustfilt.model.plant._equations import (
+    Continuous,
+    as_linearised,
+    operating_point_of,
+    sampled_from,
+)
+from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, as_linear
 from robustfilt.model.plant._sectors import Multiplicative, Sector
 from robustfilt.model.plant._spectrum import Spectrum
 from robustfilt.model.trace._trace import TraceSummary
@@ -89,7 +107,45 @@ def _plant(fields: Fields) -> Any:
     return plant if point is None else plant.around(**point)
 
 
+def _nonlinear_fields(plant: NonlinearPlant) -> Fields:
+    """Each function is stored as its trace. An infinite limit in one becomes the largest number."""
+    require_faithful(plant)
+    traces = {t.name: Replay(t.program, np.nan_to_num(t.constants)) for t in traces_of(plant)}
+    return arguments_of(plant) | traces
+
+
+def _function(fields: Fields) -> Replay:
+    if len(fields["operations"]) > MAX_OPERATIONS:
+        raise TooLargeError(
+            f"a function has over {MAX_OPERATIONS:,} operations, which is the limit."
+        )
+    return Replay(Program(fields["operations"], fields["outputs"]), fields["constants"])
+
+
+def _kalman_fields(kalman: Kalman) -> Fields:
+    """The prior's mean is raw, and may describe a history."""
+    if isinstance(kalman.plant, TimeVaryingPlant):
+        raise ModelError(
+            "a filter of a time-varying plant cannot be saved, since that plant is a function. "
+            "Save the numbers that it is built from."
+        )
+    start, point = kalman._start, operating_point_of(kalman._first)
+    return {
+        "plant": kalman.plant,
+        "channel": kalman._network.given,
+        "x0": start.mean + np.resize(point.x, len(start.mean)),
+        "P0": None if kalman._stationary else start.root @ start.root.T,
+        "gate": kalman.gate,
+        "recover": kalman.recover,
+    }
+
+
 def _family_fields(family: Family) -> Fields:
+    if isinstance(family.nominal, NonlinearPlant):
+        raise ModelError(
+            "a family of nonlinear plants cannot be saved, since it is a function. Save one "
+            "member, such as fit.plant, or write the family as a problem file."
+        )
     require_unchanged(family)
     surrogate, nominal = surrogate_of(family), family.nominal
     nominal = as_linear(nominal, "save") if isinstance(nominal, Plant) else nominal
@@ -191,6 +247,26 @@ def _result_kind(tag: str, cls: type) -> Kind:
 
 KINDS = (
     _PLANT._replace(fields_of=_plant_fields, build=_plant),
+    Kind(
+        "NonlinearPlant", NonlinearPlant, _nonlinear_fields, lambda fields: NonlinearPlant(**fields)
+    ),
+    Kind(
+        "Function",
+        Replay,
+        lambda f: {
+            "operations": f.program.instructions,
+            "outputs": f.program.outputs,
+            "constants": f.constants,
+        },
+        _function,
+    ),
+    Kind("KalmanFilter", KalmanFilter, _kalman_fields, lambda fields: KalmanFilter(**fields)),
+    Kind(
+        "ExtendedKalmanFilter",
+        ExtendedKalmanFilter,
+        _kalman_fields,
+        lambda fields: ExtendedKalmanFilter(**fields),
+    ),
     _plain("Continuous", Continuous, "A Bw dt white entries"),
     _plain("Sector", Sector, "matrix upper lower argument function level"),
     _plain("Multiplicative", Multiplicative, "state sensor std"),

@@ -12,12 +12,14 @@ import numpy as np
 from robustfilt._util import PathLike, warn
 from robustfilt.design._result import Certification, Design
 from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.estimators._extended import Kalman
 from robustfilt.io.formats._documents import parse_json
 from robustfilt.io.formats._mat_file import MatFile
 from robustfilt.model._shapes import PLANT_MATRICES, SECTOR_MATRICES
 from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, modes_of, n_links
 from robustfilt.model.filter._gains import gain_tables
 from robustfilt.model.network._channel import Channel
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._matrices import matrices
 from robustfilt.model.plant._plant import Plant
@@ -149,6 +151,8 @@ def variables_of(value: Any) -> dict[str, Any]:
         return variables_of(value.filter) | {"bound": value.bound}
     if isinstance(value, FixedGainFilter):
         return _filter_variables(value)
+    if isinstance(value, NonlinearPlant | Kalman):
+        return {}
     return {"channel": _cell_array([variables_of(channel) for channel in value])}
 
 

@@ -9,9 +9,11 @@ import numpy as np
 from robustfilt._util import check
 from robustfilt.design._result import Certification, Design
 from robustfilt.errors import ModelError
+from robustfilt.estimators._extended import Kalman
 from robustfilt.io.formats._size_limits import SizeLimit, count_numbers, filter_size, plant_size
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.network._channel import Channel
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._sectors import Sector
 from robustfilt.model.uncertainty._family import Family
@@ -91,12 +93,13 @@ def _require_complete(value: Any) -> None:
 
 
 def _require_savable(value: Any) -> None:
-    kinds = Plant | Polytope | Family | Channel | FixedGainFilter | Design | Certification
+    models = Plant | NonlinearPlant | Polytope | Family | Channel
+    kinds = models | FixedGainFilter | Kalman | Design | Certification
     network = isinstance(value, list | tuple) and {type(part) for part in value} == {Channel}
     if not network and not isinstance(value, kinds):
         raise ModelError(
             f"a {type(value).__name__} cannot be saved. Plants, polytopes, families, channels, "
-            "filters, designs and certifications can."
+            "fixed gains, a KalmanFilter or an extended one, designs and certifications can."
         )
 
 

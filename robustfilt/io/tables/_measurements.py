@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robustfilt._util import Array, PathLike, count, warn
+from robustfilt._util import Array, FrozenMap, PathLike, count, warn
 from robustfilt.errors import ModelError
 from robustfilt.io.formats._text import closest
 from robustfilt.model._ages import LOST
@@ -87,8 +87,12 @@ def _signal_columns(
         elif sizes[stem] and (present or stem != "age"):
             columns[stem] = _numbered_columns(table, stem, sizes[stem])
         elif sizes[stem]:  # the ages may be left out, but not misspelt
-            for i in rest:
-                if closest(table.names[i], ["age"]):
+            named_y = {*map(plain_name, chosen.get("y") or ())}
+            all_are_y = (
+                len(rest) == sizes["y"] and not named_y and not matching(table.names, r"ys?\d*")
+            )
+            for i in [] if all_are_y else rest:
+                if table.names[i] not in named_y and closest(table.names[i], ["age"]):
                     raise ModelError(
                         f"{table.path} has the column {table.header[i]!r}. Did you mean 'age'?"
                     )
@@ -123,9 +127,15 @@ def read_measurements(
     sizes: Mapping[str, int],
     chosen: Mapping[str, Sequence[str] | None],
     dt: float | None,
+    usual: Mapping[str, Sequence[str]] = FrozenMap(),
 ) -> Measurements:
-    """`sizes` has the number of columns of "y", "age" and "u". `chosen` may name them."""
-    own = {plain_name(name) for names in chosen.values() for name in names or ()}
+    """`sizes` has the number of columns of "y", "age" and "u".
+
+    `chosen` may name them. Otherwise the `usual` names serve, where the file has them all.
+    """
+    own = {
+        plain_name(name) for names in (*chosen.values(), *usual.values()) for name in names or ()
+    }
 
     def score(names: list[str]) -> int:
         return bool(matching(names, r"(y|ages?|u)\d*") or own & set(names))
@@ -133,6 +143,10 @@ def read_measurements(
     table = read_table(path, read_source(path), score)
     if not table.header and table.width == sizes["y"]:
         table = replace(table, header=[f"y{i + 1}" for i in range(table.width)])
+    present = {
+        s: names for s, names in usual.items() if {*map(plain_name, names)} <= {*table.names}
+    }
+    chosen = {stem: names or present.get(stem) for stem, names in chosen.items()}
     columns, guessed = _signal_columns(table, sizes, chosen)
     order = [i for found in columns.values() for i in found]
     table = _step_rows(table, only_signals=table.width == len(order) and "u" not in columns)

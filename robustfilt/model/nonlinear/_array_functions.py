@@ -20,7 +20,8 @@ def each(function: Callable[..., Any], *arrays: Any) -> Array:
     return found
 
 
-def _table(points: Any, values: Any) -> tuple[Array, Array]:
+def read_table(points: Any, values: Any) -> tuple[Array, Array]:
+    """The two lists of a table, checked."""
     given = [np.array(one, dtype=object) for one in (points, values)]
     if any(isinstance(entry, Node) for one in given for entry in one.flat):
         raise Untraceable(
@@ -46,7 +47,7 @@ def _interp(
 ) -> Array:
     if period is not None:
         raise Untraceable("Leave out period=, and write np.interp(x % period, ...).")
-    points, values = _table(xp, fp)
+    points, values = read_table(xp, fp)
 
     def at(argument: Any) -> Any:
         found = table_at(argument, points, values)

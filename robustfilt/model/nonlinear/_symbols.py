@@ -78,7 +78,9 @@ class Symbols(np.ndarray[Any, Any]):
         if func in ARRAY_FUNCTIONS:
             return _wrapped(ARRAY_FUNCTIONS[func](*args, **kwargs))
         arrays = tuple(kind for kind in types if issubclass(kind, np.ndarray))
-        return _wrapped(super().__array_function__(func, arrays, args, kwargs))
+        found = super().__array_function__(func, arrays, args, kwargs)
+        # NumPy's own functions call others, and need an array from those even if it has no axes.
+        return found if isinstance(found, Symbols) else _wrapped(found)
 
     def astype(self, *_: Any, **__: Any) -> Any:
         return self.copy()
@@ -94,7 +96,9 @@ class Symbol(Node, NDArrayOperatorsMixin):
     def __array_function__(self, func: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if func in ARRAY_FUNCTIONS:
             return _wrapped(ARRAY_FUNCTIONS[func](*args, **kwargs))
-        return _as_arrays(self).__array_function__(func, [Symbols], _as_arrays(args), kwargs)
+        return _wrapped(
+            _as_arrays(self).__array_function__(func, [Symbols], _as_arrays(args), kwargs)
+        )
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         """On a plain array of objects, ``np.sin`` calls each entry's ``sin``."""

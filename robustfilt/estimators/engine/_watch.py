@@ -3,8 +3,8 @@
 import numpy as np
 
 from robustfilt._util import Array, warn
-from robustfilt.estimators.engine._nonlinear import warn_if_rough
 from robustfilt.model.nonlinear._plant import NonlinearPlant
+from ._nonlinear import warn_if_rough
 
 _IN_A_ROW = 30
 _FAR = 10.0  # standard deviations
