@@ -48,6 +48,8 @@ from robustfilt.simulation._comparison import Comparison
 from robustfilt.simulation._simulate import Trajectory, simulate
 from robustfilt.simulation.sweep._sweep import sweep
 from robustfilt.simulation.sweep._sweep_table import SweepTable
+from robustfilt.validation._result import Validation
+from robustfilt.validation._validate import validate
 
 __all__ = [
     "LOST",
@@ -86,6 +88,7 @@ __all__ = [
     "TooLargeError",
     "TraceSummary",
     "Trajectory",
+    "Validation",
     "WorstCase",
     "__version__",
     "certify",
@@ -108,5 +111,6 @@ __all__ = [
     "save",
     "simulate",
     "sweep",
+    "validate",
     "worst_case",
 ]

@@ -25,7 +25,7 @@ LAYERS = """
     design
     codegen.templates
     simulation codegen examples
-    simulation.sweep
+    simulation.sweep validation
     io.formats plotting
     io.tables io.store
     io.logs

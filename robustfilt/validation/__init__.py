@@ -1,0 +1,1 @@
+"""`validate`: a filter held against a recording, and what that shows of its assumptions."""

@@ -1,0 +1,128 @@
+"""`validate`: its arguments, and each filter's run."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robustfilt._util import MatrixLike, check, count, one_blas_thread
+from robustfilt._util._seeds import Seed
+from robustfilt.errors import ModelError
+from ._error import accuracy
+from ._recordings import Recording, prefixed, read_recordings
+from ._result import Outcome, Validation
+from ._subject import Subject
+
+
+def _subjects(filters: Any) -> dict[Any, Subject]:
+    if not isinstance(filters, Mapping):
+        return {type(filters).__name__: Subject.of(filters, "filters")}
+    if not filters:
+        raise ModelError("filters is empty. Give at least one, as in {'robust': design}.")
+    return {name: Subject.of(one, f"filters[{name!r}]") for name, one in filters.items()}
+
+
+def _sizes(subjects: Mapping[Any, Subject]) -> tuple[int, int, int]:
+    """Those of y, u and z. A filter that takes no u may stand beside one that does."""
+    each = {name: one.signals for name, one in subjects.items()}
+    widest, first = max(each.items(), key=lambda item: item[1].n_inputs)
+    sizes = first.n_outputs, first.n_inputs, first.n_targets
+    for name, one in each.items():
+        if (own := (one.n_outputs, one.n_inputs or sizes[1], one.n_targets)) != sizes:
+            raise ModelError(
+                f"y, u and z have the sizes {own} for filters[{name!r}], but {sizes} for "
+                f"filters[{widest!r}], so one recording cannot serve both. Validate each by itself."
+            )
+    return sizes
+
+
+def _require_steps(recordings: list[Recording], skip: int, has_truth: bool) -> None:
+    shortest = min(len(one.y) for one in recordings)
+    if skip >= shortest:
+        whose = "the shortest recording" if len(recordings) > 1 else "y"
+        raise ModelError(
+            f"skip is {skip}, but {whose} has {count(shortest, 'step')}. skip counts steps, and "
+            "must leave some."
+        )
+    if has_truth and all(one.z is None or np.isnan(one.z[skip:]).all() for one in recordings):
+        raise ModelError(
+            f"z has no value from step {skip} on. Leave out z to validate without a truth"
+            f"{', or lower skip' if skip else ''}."
+        )
+
+
+def _outcome(subject: Subject, recordings: list[Recording], skip: int) -> Outcome:
+    runs = []
+    for i, recording in enumerate(recordings):
+        with prefixed(f"recording {i}: " if len(recordings) > 1 else ""), np.errstate(all="ignore"):
+            runs.append(subject.run(recording))
+            if not (finite := np.isfinite(runs[-1].z).all(axis=1)).all():
+                raise ModelError(
+                    f"the estimate overflowed at step {finite.argmin()}: the filter is unstable on "
+                    "this recording. rf.certify tests its stability on a channel."
+                )
+    estimates = [run.z for run in runs]
+    variances = [run.z_variance for run in runs if run.z_variance is not None] or None
+    errors = [
+        (np.nan if one.z is None else one.z) - z
+        for one, z in zip(recordings, estimates, strict=True)
+    ]
+    measured = accuracy(
+        [one[skip:] for one in errors],
+        variances and [one[skip:] for one in variances],
+        subject.rms_bound,
+    )
+    findings = []
+    if measured.passes_claim:
+        findings.append(
+            f"The RMS error is {measured.rmse:.3g}, above the claim of {measured.claimed:.3g}."
+        )
+    return Outcome(measured, findings, [], estimates, variances)
+
+
+def validate(
+    filters: Any,
+    y: MatrixLike,
+    ages: Any = None,
+    u: Any = None,
+    *,
+    z: Any = None,
+    through: Any = None,
+    skip: int = 0,
+    seed: Seed = 0,
+    x0: Any = None,
+    times: Any = None,
+) -> Validation:
+    """Hold filters against a recording: the real error, the claimed one, and what is amiss.
+
+    A bound is true of the model. This tests whether the machine is the model, so use a recording
+    that the model was not fitted to.
+
+    Parameters
+    ----------
+    filters : Design, Certification, filter or estimator, or {name: one of those}
+        A design knows its plants, channel and input, so more is tested than for its ``.filter``.
+    y, ages, u, times
+        As in ``KalmanFilter.run``. For recordings of different lengths, each is a list.
+    z : array_like, optional
+        The true signal, with NaN where there is none. Only the error needs it.
+    through : Channel or list of Channel, optional
+        Put y through this network first, as `Channel.apply` does with `seed`. Every filter gets the
+        same packets.
+    skip : int
+        How many steps at the start of each recording are filtered but not judged.
+    x0 : array_like, optional
+        The plant's state at the start, or a list with one for each recording. An estimator keeps
+        its own P0.
+    """
+    subjects, named = _subjects(filters), isinstance(filters, Mapping)
+    skip = check.whole("skip", skip)
+    signals = {"ages": ages, "u": u, "z": z, "times": times, "x0": x0}
+    recordings = read_recordings(_sizes(subjects), y, through, seed, **signals)
+    _require_steps(recordings, skip, z is not None)
+    outcomes = {}
+    for name, subject in subjects.items():
+        with prefixed(f"filters[{name!r}]: " if named else ""), one_blas_thread():
+            outcomes[name] = _outcome(subject, recordings, skip)
+    dt = next(filter(None, (one.signals.dt for one in subjects.values())), None)
+    return Validation(outcomes, recordings, named=named, skip=skip, dt=dt)
