@@ -15,10 +15,11 @@ from robustfilt.model.nonlinear._array_functions import read_table
 from robustfilt.model.nonlinear._plant import MAX_STATES, NonlinearPlant
 from ._expression import NAME, Expression
 from ._parameters import Parameters, in_order
-from ._schema import checked_table, has_key, require_keys
+from ._plant_table import error_tables, with_errors
+from ._schema import checked_table, has_key, lag_of, require_keys
 
 _NEEDED = ("states", "dynamics", "sensors", "Bw", "sensor_noise")
-_OPTIONAL = ("inputs", "target", "signals", "tables", "dt", "continuous", "angles")
+_OPTIONAL = ("inputs", "target", "signals", "tables", "dt", "continuous", "angles", "errors")
 _MOST_ENTRIES = 2000  # of signals, tables, sensors or z
 
 
@@ -69,6 +70,23 @@ def _by_name(key: str, given: Any, names: list[str], noun: str, default: Any = N
     if default is None and (missing := [name for name in names if name not in given]):
         raise ModelError(f"{key} has nothing for the {noun} {missing[0]}.")
     return [given.get(name, default) for name in names]
+
+
+def _numbered(noun: str, given: Any, names: list[str]) -> Any:
+    """Where an error enters, with an index in place of each name."""
+    if isinstance(given, dict):
+        weights = {_numbered(noun, name, names): weight for name, weight in given.items()}
+        if len(weights) < len(given):
+            raise ModelError(f"errors names one {noun} twice.")
+        return weights
+    if not isinstance(given, str):
+        return given
+    if given in names:
+        return names.index(given)
+    if isinstance(index := lag_of(given), int):
+        return index
+    hint = suggestion(given[:100], names) if names else "Give its number, counted from 0."
+    raise ModelError(f"errors has {given[:100]!r}, which is no {noun}. {hint}")
 
 
 class NonlinearTable:
@@ -152,6 +170,11 @@ class NonlinearTable:
         if isinstance(angles := table.get("angles"), list | str):
             listed = [angles] if isinstance(angles, str) else angles
             table["angles"] = [self.sensors.index(a) if a in self.sensors else a for a in listed]
+        table["errors"] = error_tables(table.get("errors", []))
+        for error in table["errors"]:
+            for key, names in (("state", self.states), ("sensor", self.sensors)):
+                if key in error:
+                    error[key] = _numbered(key, error[key], names)
         columns = [checked_table(f"tables.{n}", t, ("points", "values")) for n, t in tables.items()]
         for name, one in zip(tables, columns, strict=True):
             require_keys(f"tables.{name}", one, ("points", "values"), ())
@@ -181,4 +204,5 @@ class NonlinearTable:
             key: _Function(self.states, self.inputs, self.signals, outputs, constants)
             for key, outputs in self.functions.items()
         }
-        return NonlinearPlant(**functions, **table, inputs=len(self.inputs))
+        errors = table.pop("errors")
+        return with_errors(NonlinearPlant(**functions, **table, inputs=len(self.inputs)), errors)

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.io.formats._mat_file import CellArray
 from robustfilt.io.formats._size_limits import SizeLimit, count_numbers, late_input_size, plant_size
 from robustfilt.model._shapes import PLANT_MATRICES, SECTOR_MATRICES
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._equations import OPTIONAL_ARGUMENTS, sizes_of
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._sampling import with_sensor_noise
@@ -19,9 +20,10 @@ from robustfilt.model.plant._spectrum import Spectrum
 from robustfilt.model.uncertainty._polytope import Polytope
 from ._schema import SECTIONS, VERTEX_KEYS, by_lag, checked_table, require_keys
 
+_P = TypeVar("_P", Plant, NonlinearPlant)
 _ENTRIES_EACH = 7  # the entries that a vertex or a sector counts as, beside its terms
 _LAGGED = ("A", "Bu", "C", "H")  # the matrices that may have a term at each delay or age
-_MAX_ADDED = 100  # shaped disturbances, or biases
+_MAX_ADDED = 100  # shaped disturbances, biases, or errors
 
 
 def plant_from(given: Any, limit: SizeLimit) -> Plant | Polytope:
@@ -112,15 +114,30 @@ def covariance_from(name: str, given: Any, limit: SizeLimit) -> Any:
     return np.diag(check.vector(name, given))
 
 
-def _tables(name: str, given: Any, keys: tuple[str, ...]) -> Iterator[dict[str, Any]]:
-    """One table or a list of them, each with exactly these keys."""
+def _tables(
+    name: str, given: Any, keys: tuple[str, ...], optional: tuple[str, ...] = ()
+) -> Iterator[dict[str, Any]]:
+    """One table or a list of them, each with all of these keys."""
     listed = given if isinstance(given, list) else [given]
     if len(listed) > _MAX_ADDED:
         raise TooLargeError(f"{name} has {len(listed):,} entries; the limit is {_MAX_ADDED}.")
     for entry in listed:
-        fields = checked_table(name, entry, keys)
-        require_keys(name, fields, keys, ())
+        fields = checked_table(name, entry, keys + optional)
+        require_keys(name, fields, keys, optional)
         yield fields
+
+
+def error_tables(given: Any) -> list[dict[str, Any]]:
+    """The entries of the key ``errors``."""
+    return list(_tables("errors", given, ("rms", "bandwidth"), ("state", "sensor")))
+
+
+def with_errors(plant: _P, given: Any) -> _P:
+    """The plant with a term for each entry of ``errors``."""
+    for error in error_tables(given):
+        spectrum = Spectrum(error.pop("rms"), error.pop("bandwidth"))
+        plant = plant.with_error(spectrum, **{key: by_lag(key, at) for key, at in error.items()})
+    return plant
 
 
 def spectrum_from(where: str, given: Any) -> Any:
@@ -133,9 +150,10 @@ def spectrum_from(where: str, given: Any) -> Any:
 
 
 def _plant(given: dict[str, Any]) -> Plant:
-    """The plant around its operating point, with its shaped disturbances and biases added."""
+    """The plant around its operating point, with the states that the table adds to it."""
     point = given.pop("around", None)
     shapes, biases = given.pop("shaped", []), given.pop("biases", [])
+    errors = given.pop("errors", [])
     plant = _base_plant(given)
     if point is not None:
         plant = plant.around(**checked_table("around", point, tuple("xuyz")))
@@ -143,7 +161,7 @@ def _plant(given: dict[str, Any]) -> Plant:
         plant = plant.shaped(shape.pop("entry"), Spectrum(**shape))
     for bias in _tables("biases", biases, ("sensor", "drift")):
         plant = plant.with_bias(**bias)
-    return plant
+    return with_errors(plant, errors)
 
 
 def _base_plant(given: dict[str, Any]) -> Plant:

@@ -21,6 +21,7 @@ VERTEX_KEYS = (
     "noise",
     "shaped",
     "biases",
+    "errors",
     "around",
     "input_delay",
 )
@@ -51,7 +52,9 @@ SECTIONS = {
 TOP_KEYS = ("name", "parameters", "labels", *SECTIONS, *itertools.chain(*SECTIONS.values()))
 
 _LAGGED = re.compile(r"([ach]|bu(?=_\d))_?(\d+|other)")
-_COMMON_WORDS = re.compile(r"loss|burst|every|phase|around|angles|input_delay|recover|Bu_\d+")
+_COMMON_WORDS = re.compile(
+    r"loss|burst|every|phase|around|angles|input_delay|recover|errors|Bu_\d+"
+)
 # The keys whose values are words, in any case.
 _WORDS = ("measure", "method", "noise_at", "noise", "function")
 KEY_HINTS = {

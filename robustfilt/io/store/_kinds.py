@@ -92,6 +92,14 @@ _PLANT = _plain(
 )
 
 
+_CONTINUOUS = _plain("Continuous", Continuous, "A Bw dt white entries")
+
+
+def _continuous_fields(source: Continuous) -> Fields:
+    added = {"discrete": source.discrete} if source.discrete else {}
+    return _CONTINUOUS.fields_of(source) | added
+
+
 def _plant_fields(plant: Plant) -> Fields:
     source = {} if plant._continuous is None else {"continuous": plant._continuous}
     point = {} if plant._around is None else {"around": plant._around}
@@ -267,7 +275,7 @@ KINDS = (
         _kalman_fields,
         lambda fields: ExtendedKalmanFilter(**fields),
     ),
-    _plain("Continuous", Continuous, "A Bw dt white entries"),
+    _CONTINUOUS._replace(fields_of=_continuous_fields, build=lambda fields: Continuous(**fields)),
     _plain("Sector", Sector, "matrix upper lower argument function level"),
     _plain("Multiplicative", Multiplicative, "state sensor std"),
     _plain("Spectrum", Spectrum, "rms bandwidth"),

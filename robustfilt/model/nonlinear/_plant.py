@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -12,10 +13,12 @@ from robustfilt._util import Array, Immutable, MatrixLike, check, count, extent,
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.model._operating_point import read_angles
 from robustfilt.model.plant._equations import as_linearised
+from robustfilt.model.plant._extension import error_weights
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._sampling import SensorNoise, with_sensor_noise
+from robustfilt.model.plant._spectrum import Spectrum, continuous_lowpass, lowpass_coefficients
 from ._derivatives import require_casadi
-from ._tracing import Function, Traced, describe
+from ._tracing import Function, Traced, describe, flat_entries
 
 MAX_STATES = 200
 ARGUMENTS = (
@@ -34,6 +37,21 @@ _AT_REST = 1e-4  # of the terms that cancel at an equilibrium, so that five digi
 
 def _whole_state(x: Any, u: Any) -> Any:
     return x
+
+
+@dataclass(frozen=True, eq=False)
+class _WithError:
+    """A function of the states before the last, plus that last state times a weight in each row."""
+
+    function: Function
+    weights: Array
+    pole: float | None = None
+    """For the dynamics, which gain a row for the last state."""
+
+    def __call__(self, x: Any, u: Any) -> list[Any]:
+        rows = zip(flat_entries(self.function(x[:-1], u)), self.weights.tolist(), strict=True)
+        values = [row + weight * x[-1] if weight else row for row, weight in rows]
+        return values if self.pole is None else [*values, self.pole * x[-1]]
 
 
 class NonlinearPlant(Immutable):
@@ -147,6 +165,25 @@ class NonlinearPlant(Immutable):
         for name in changes:
             check.choice("an argument of NonlinearPlant", name, ARGUMENTS)
         return NonlinearPlant(**(arguments_of(self) | changes))
+
+    def with_error(
+        self,
+        spectrum: Spectrum,
+        *,
+        state: int | Mapping[int, float] | None = None,
+        sensor: int | Mapping[int, float] | None = None,
+    ) -> NonlinearPlant:
+        """The plant with a slow unknown term as a last state, as in `Plant.with_error`."""
+        in_x, in_y = error_weights(spectrum, state, sensor, self.n_states, self.n_outputs)
+        lowpass = continuous_lowpass if self.continuous else lowpass_coefficients
+        Bw = np.pad(self.Bw, (0, 1))
+        pole, Bw[-1, -1] = lowpass(spectrum, self.dt)
+        return self.replace(
+            dynamics=_WithError(self.dynamics, in_x, pole),
+            sensors=_WithError(self.sensors, in_y),
+            target=_WithError(self.target, np.zeros(self.n_targets)),
+            Bw=Bw,
+        )
 
     def linearize(self, x: MatrixLike, u: MatrixLike | None = None) -> Plant:
         """The `Plant` of small deviations from this point, which is its operating point.

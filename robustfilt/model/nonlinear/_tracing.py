@@ -37,7 +37,7 @@ _PLAIN_ARRAYS = (
 )
 
 
-def _flat(result: Any) -> Iterator[Any]:
+def flat_entries(result: Any) -> Iterator[Any]:
     """The entries of a number, or of lists and arrays at any depth."""
     if isinstance(result, np.ndarray):
         result = np.asarray(result).ravel().tolist()
@@ -45,7 +45,7 @@ def _flat(result: Any) -> Iterator[Any]:
         yield result
         return
     for entry in result:
-        yield from _flat(entry)
+        yield from flat_entries(entry)
 
 
 def _failure(name: str, error: Exception, states: int, inputs: int) -> ModelError:
@@ -102,7 +102,7 @@ def _trace(name: str, function: Function, states: int, inputs: int) -> tuple[Pro
     )
     try:
         with np.errstate(all="ignore"):
-            outputs = list(_flat(function(x, u)))
+            outputs = list(flat_entries(function(x, u)))
         strange = [one for one in outputs if not isinstance(one, Node | float | int | np.number)]
         if strange or not outputs:
             gives = f"a {type(strange[0]).__name__}" if strange else "nothing"
@@ -215,7 +215,7 @@ class Traced:
         with np.errstate(all="ignore"):
             for k in range(len(x)):
                 try:
-                    found = list(_flat(self.function(np.array(x[k]), np.array(u[k]))))
+                    found = list(flat_entries(self.function(np.array(x[k]), np.array(u[k]))))
                     theirs[k] = found if len(found) == self.rows else np.inf
                 except Exception as error:  # the point may be outside its domain
                     errors.append(error)

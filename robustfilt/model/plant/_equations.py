@@ -31,6 +31,8 @@ class Continuous(NamedTuple):
     """Whether w was white, and so became the first n entries of the sampled w."""
     entries: tuple[int, ...]
     """For each disturbance as it was given, its place in the sampled w, or −1 if among those n."""
+    discrete: tuple[int, ...] = ()
+    """The states among those n that were added after sampling. A and Bw have zeros for them."""
 
 
 class Equations(Immutable):

@@ -196,6 +196,25 @@ class Plant(Equations):
         """
         return extension.with_bias(self, sensor, drift)
 
+    def with_error(
+        self,
+        spectrum: Spectrum,
+        *,
+        state: int | Mapping[int, float] | None = None,
+        sensor: int | Mapping[int, float] | None = None,
+    ) -> Plant:
+        """The plant with a slow unknown term, for what the model leaves out. It is a last state.
+
+        Parameters
+        ----------
+        spectrum : Spectrum
+            The term's size and bandwidth.
+        state, sensor : int or {index: weight}
+            The term is added to that state's derivative, or in a discrete plant to its step; and
+            to that row of y. One term may enter several of each.
+        """
+        return extension.with_error(self, spectrum, state, sensor)
+
     def linearize(self, gains: Any) -> Plant:
         """The linear plant in which each nonlinearity is a constant gain inside its sector.
 

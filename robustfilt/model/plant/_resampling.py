@@ -55,8 +55,8 @@ class Resampler:
     """Samples a plant at other periods than its own.
 
     Whatever enters the continuous states, other than white noise, is held over each period: u, a
-    held w, and the states that `shaped` added. Those states and the biases come after the
-    continuous ones, and each is a first-order signal of its own.
+    held w, and the states that `shaped` added. Each state that was added after sampling is a
+    first-order signal of its own.
     """
 
     def __init__(self, plant: Plant) -> None:
@@ -73,11 +73,12 @@ class Resampler:
                 "one period. Give each step its own matrices with Plant.time_varying."
             )
         self.plant, self.dt = plant, source.dt
-        n = len(source.A)
-        self._A, units = balanced(source.A)
+        own = self._own = np.delete(np.arange(len(source.A)), list(source.discrete))
+        rest = self._rest = np.delete(np.arange(plant.n_states), own)
+        self._A, units = balanced(source.A[np.ix_(own, own)])
         self._x = units[:, None]
-        self._B = source.Bw / self._x * source.white  # zero if w is held
-        self.white = n if source.white else 0
+        self._B = source.Bw[own] / self._x * source.white  # zero if w is held
+        self.white = len(source.A) if source.white else 0
         """How many leading columns of Bw are the root of the white noise."""
         step, G, _ = (M[0] for M in _integrals(self._A, self._B, np.array([self.dt])))
         A = plant.A.get(0, np.zeros((plant.n_states,) * 2))
@@ -87,15 +88,17 @@ class Resampler:
                 "plant without input_delay, and give u as it was that long before each time."
             )
         self._Bu = np.zeros((len(A), 0)) if plant.Bu is None else plant.Bu
-        self._poles = np.diag(A)[n:]
-        added = np.hstack([A[n:] * (1 - np.eye(len(A)))[n:], self._Bu[n:]])
-        error = np.abs(A[:n, :n] / self._x * units - step).max() / max(np.abs(step).max(), 1)
+        self._poles = np.diag(A)[rest]
+        added = np.hstack([A[rest] * (1 - np.eye(len(A)))[rest], self._Bu[rest]])
+        error = np.abs(A[own][:, own] / self._x * units - step).max() / max(np.abs(step).max(), 1)
         if error > 1e-7 or added.any() or not ((self._poles >= 0) & (self._poles <= 1)).all():
             raise ModelError(
                 "times cannot apply, because the plant's dynamics were changed after it was "
                 "sampled. Make the change in continuous time, or use Plant.time_varying."
             )
-        entering = np.hstack([A[:n, n:], plant.Bw[:n, self.white :], self._Bu[:n]]) / self._x
+        entering = (
+            np.hstack([A[own][:, rest], plant.Bw[own, self.white :], self._Bu[own]]) / self._x
+        )
         if entering.any() and np.linalg.svd(G, compute_uv=False)[-1] < 1e-11 * self.dt:
             raise ModelError(
                 f"times cannot apply, because a mode repeats itself every dt = {self.dt:g}, which "
@@ -104,7 +107,7 @@ class Resampler:
         self._held = np.linalg.solve(G, entering) if entering.any() else entering
 
     def at(self, periods: Array) -> Sampled:
-        plant, x, n = self.plant, self._x, len(self._A)
+        plant, x, own, rest = self.plant, self._x, self._own, self._rest
         ratio = periods[:, None] / self.dt
         with np.errstate(all="ignore"):
             step, G, Q = _integrals(self._A, self._B, periods)
@@ -118,8 +121,12 @@ class Resampler:
         widths = (plant.n_states, plant.n_disturbances, plant.n_inputs)
         A, Bw, Bu = (np.zeros((len(periods), plant.n_states, width)) for width in widths)
         ends = np.cumsum([len(self._poles), plant.n_disturbances - self.white])
-        A[:, :n, n:], Bw[:, :n, self.white :], Bu[:, :n] = np.split(x * (G @ self._held), ends, 2)
-        A[:, :n, :n] = x * step / x.T
-        A[:, n:, n:] = np.eye(len(self._poles)) * (self._poles**ratio)[:, None]
-        Bw[:, n:] = np.sqrt(growth)[..., None] * plant.Bw[n:]
-        return Sampled(A, Bw, Bu, (x * Q * x.T)[:, : self.white, : self.white])
+        rows, held = own[:, None], np.split(x * (G @ self._held), ends, 2)
+        A[:, rows, rest], Bw[:, own, self.white :], Bu[:, own] = held
+        A[:, rows, own] = x * step / x.T
+        A[:, rest, rest] = self._poles**ratio
+        Bw[:, rest] = np.sqrt(growth)[..., None] * plant.Bw[rest]
+        covariance = np.zeros((len(periods), self.white, self.white))
+        if self.white:
+            covariance[:, rows, own] = x * Q * x.T
+        return Sampled(A, Bw, Bu, covariance)

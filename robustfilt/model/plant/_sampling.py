@@ -76,12 +76,23 @@ def _balanced_if_needed(A: Array) -> tuple[Array, Array]:
 
 def split_white_noise(source: Continuous, entry: int) -> tuple[Array, Array, Continuous]:
     """The white noise's root without one entry, that entry's effect if held, and what is left."""
-    F, units = _balanced_if_needed(source.A)
     others = source.Bw.copy()
     others[:, entry] = 0
-    root = _white_noise_root(F, units[:, None], others, source.dt)
-    held = _zero_order_hold(F, units[:, None], source.Bw[:, [entry]], source.dt)
-    return root, held[:, 0], source._replace(Bw=others)
+    left = source._replace(Bw=others)
+    return sampled_again(left)[1], held_effect(source, source.Bw[:, [entry]])[:, 0], left
+
+
+def sampled_again(source: Continuous) -> tuple[Array, Array]:
+    """exp(A dt), and the root of the white noise."""
+    F, units = _balanced_if_needed(source.A)
+    x = units[:, None]
+    return x * expm(F * source.dt) / units, _white_noise_root(F, x, source.Bw, source.dt)
+
+
+def held_effect(source: Continuous, B: Array) -> Array:
+    """What a signal that enters dx/dt through B, and is held, adds to x in one period."""
+    F, units = _balanced_if_needed(source.A)
+    return _zero_order_hold(F, units[:, None], B, source.dt)
 
 
 def _zero_order_hold(F: Array, x: Array, B: Array, dt: float) -> Array:

@@ -76,6 +76,13 @@ def _warn_if_above_nyquist(spectrum: Spectrum, dt: float | None) -> None:
     )
 
 
+def continuous_lowpass(spectrum: Spectrum, dt: float | None) -> tuple[float, float]:
+    """The a and b of ds/dt = a s + b w, whose samples follow the equation of `Spectrum`."""
+    _warn_if_above_nyquist(spectrum, dt)
+    rate = 2 * math.pi * spectrum.bandwidth
+    return -rate, spectrum.rms * math.sqrt(2 * rate)
+
+
 def lowpass_coefficients(spectrum: Spectrum, dt: float | None) -> tuple[float, float]:
     """The pole a and the factor on v, in the equation of `Spectrum`."""
     _warn_if_above_nyquist(spectrum, dt)
