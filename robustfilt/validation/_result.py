@@ -4,27 +4,15 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from robustfilt._util import Array, count
+from robustfilt._util import count
 from robustfilt.simulation._table_text import text_table
-from ._error import Accuracy
+from ._outcome import Outcome
 from ._recordings import Recording
 
 if TYPE_CHECKING:
     pass
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One filter's results. The lists of arrays have one for each recording."""
-
-    accuracy: Accuracy
-    findings: list[str]
-    notes: list[str]
-    estimates: list[Array]
-    variances: list[Array] | None
 
 
 class Validation:

@@ -8,9 +8,9 @@ import numpy as np
 from robustfilt._util import MatrixLike, check, count, one_blas_thread
 from robustfilt._util._seeds import Seed
 from robustfilt.errors import ModelError
-from ._error import accuracy
+from ._outcome import outcome_of
 from ._recordings import Recording, prefixed, read_recordings
-from ._result import Outcome, Validation
+from ._result import Validation
 from ._subject import Subject
 
 
@@ -49,35 +49,6 @@ def _require_steps(recordings: list[Recording], skip: int, has_truth: bool) -> N
             f"z has no value from step {skip} on. Leave out z to validate without a truth"
             f"{', or lower skip' if skip else ''}."
         )
-
-
-def _outcome(subject: Subject, recordings: list[Recording], skip: int) -> Outcome:
-    runs = []
-    for i, recording in enumerate(recordings):
-        with prefixed(f"recording {i}: " if len(recordings) > 1 else ""), np.errstate(all="ignore"):
-            runs.append(subject.run(recording))
-            if not (finite := np.isfinite(runs[-1].z).all(axis=1)).all():
-                raise ModelError(
-                    f"the estimate overflowed at step {finite.argmin()}: the filter is unstable on "
-                    "this recording. rf.certify tests its stability on a channel."
-                )
-    estimates = [run.z for run in runs]
-    variances = [run.z_variance for run in runs if run.z_variance is not None] or None
-    errors = [
-        (np.nan if one.z is None else one.z) - z
-        for one, z in zip(recordings, estimates, strict=True)
-    ]
-    measured = accuracy(
-        [one[skip:] for one in errors],
-        variances and [one[skip:] for one in variances],
-        subject.rms_bound,
-    )
-    findings = []
-    if measured.passes_claim:
-        findings.append(
-            f"The RMS error is {measured.rmse:.3g}, above the claim of {measured.claimed:.3g}."
-        )
-    return Outcome(measured, findings, [], estimates, variances)
 
 
 def validate(
@@ -123,6 +94,6 @@ def validate(
     outcomes = {}
     for name, subject in subjects.items():
         with prefixed(f"filters[{name!r}]: " if named else ""), one_blas_thread():
-            outcomes[name] = _outcome(subject, recordings, skip)
+            outcomes[name] = outcome_of(subject, recordings, skip)
     dt = next(filter(None, (one.signals.dt for one in subjects.values())), None)
     return Validation(outcomes, recordings, named=named, skip=skip, dt=dt)

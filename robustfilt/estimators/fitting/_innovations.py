@@ -29,6 +29,7 @@ _LAGS, _BLOCKS, _MOST_RECORDINGS = 24, 10, 30
 _WEAKEST = 0.05  # a smaller correlation does no harm, though a long recording can prove it
 _FAR, _UNUSUAL = 4.5, 3.0  # standard deviations: of the later innovations, and of the predicted
 _AS_LIKELY = 0.9  # of what the best offset explains
+_SAME_SIZE = 1.12  # a standard deviation that is off by a smaller factor does no harm
 _MEDIAN_SIZE = 0.6745  # of a standard normal
 
 
@@ -48,6 +49,14 @@ class Mean(NamedTuple):
     sensor: int
     recording: int | None
     value: float
+
+
+class Size(NamedTuple):
+    """A sensor's innovations have `ratio` times their predicted standard deviation."""
+
+    score: float
+    sensor: int
+    ratio: float
 
 
 class Correlation(NamedTuple):
@@ -141,6 +150,10 @@ class Innovations:
     def _often_read(self) -> list[tuple[int, Array, Array]]:
         return [one for one in self._sensors if len(one[1]) >= _FEWEST]
 
+    @property
+    def can_be_tested(self) -> bool:
+        return bool(self._often_read)
+
     def _mean_gap(self, steps: Array) -> float:
         gaps = np.diff(self.times[steps])[np.diff(self.recording[steps]) == 0]
         return float(gaps.mean()) if len(gaps) else 0.0
@@ -150,6 +163,18 @@ class Innovations:
         e = np.concatenate([np.zeros(0), *(e for *_, e in self._sensors)])
         is_significant = len(e) and np.mean(e**2) > 1 + 6 / np.sqrt(len(e))
         return float(np.mean(e**2)) if is_significant else 1.0
+
+    def size(self) -> Size | None:
+        """The logarithm of the mean of e², against the spread of e² itself, and of its blocks."""
+        least, found = _threshold(len(self._often_read)), []
+        for sensor, _, e in self._often_read:
+            variance = max(float(np.mean(e**2)), 1e-300)
+            blocks = [block.mean() for block in np.array_split(e**2 / variance, _BLOCKS)]
+            spread = max(np.var(e**2 / variance), 2) / len(e), np.var(blocks, ddof=1) / _BLOCKS
+            score = abs(np.log(variance)) / np.sqrt(max(spread))
+            if score > least and abs(np.log(variance)) > 2 * np.log(_SAME_SIZE):
+                found.append(Size(float(score), sensor, float(np.sqrt(variance))))
+        return max(found, key=lambda one: abs(np.log(one.ratio)), default=None)
 
     def far_start(self, n_states: int) -> FarStart | None:
         """A wrong start shows within as many readings as there are states.
