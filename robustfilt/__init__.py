@@ -27,7 +27,8 @@ from robustfilt.estimators._extended import ExtendedKalmanFilter
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.estimators._quadratic import QuadraticFilter
 from robustfilt.estimators._reorganized import ReorganizedKalmanFilter
-from robustfilt.estimators.fitting._fit import Fit, fit
+from robustfilt.estimators.fitting._fit import fit
+from robustfilt.estimators.fitting._result import Fit
 from robustfilt.io._save_load import load, save
 from robustfilt.io.logs._packet_log import PacketLog, read_packet_log
 from robustfilt.io.problem._problem import Problem, read_problem

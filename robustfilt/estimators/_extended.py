@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -22,7 +23,7 @@ from robustfilt.estimators.engine._extended import Batch, ExtendedModel, Pass
 from robustfilt.estimators.engine._linear import OutputOptions, estimate_of
 from robustfilt.estimators.engine._smoother import smoothed
 from robustfilt.estimators.engine._watch import Watch
-from robustfilt.estimators.kernels._arrays import Belief, Gate, first_belief, shifted
+from robustfilt.estimators.kernels._arrays import Belief, Gate, Outputs, first_belief, shifted
 from robustfilt.estimators.kernels._stacks import square_root
 from robustfilt.model.filter._estimate import Estimate, joined
 from robustfilt.model.mjls._lifting import HistoryLayout, from_history, lift
@@ -147,7 +148,7 @@ class ExtendedKalmanFilter(Gated):
         return self._new_gate(in_a_row, steps, *sizes) if self._has_gate else None
 
     def _pass(
-        self, y: Array, slots: Array, u: Array, wanted: OutputOptions, keeps_model: bool = False
+        self, y: Array, slots: Array, u: Array, wanted: OutputOptions, **options: Any
     ) -> tuple[Pass, Belief, Gate | None]:
         """Filter a batch from the prior, with no checks and no warnings."""
         (runs, steps, rows), earlier = y.shape, ((0, 0), (self._model.depth, 0), (0, 0))
@@ -156,7 +157,7 @@ class ExtendedKalmanFilter(Gated):
         gate = self._gate_for(np.zeros((runs, rows), np.int64), steps)
         means, belief = self._first_state(runs)
         return (
-            self._model.filter(batch, means, belief, wanted, gate, keeps_model=keeps_model),
+            self._model.filter(batch, means, belief, wanted, gate, **options),
             belief,
             gate,
         )
@@ -165,7 +166,7 @@ class ExtendedKalmanFilter(Gated):
         self, y: Array, slots: Array, u: Array, covariances: bool, keeps_model: bool = False
     ) -> tuple[Estimate, Pass, Gate | None]:
         wanted = self._options(covariances)
-        done, belief, gate = self._pass(y, slots, u, wanted, keeps_model)
+        done, belief, gate = self._pass(y, slots, u, wanted, keeps_model=keeps_model)
         out, some = done.out, np.linspace(0, y.shape[1] - 1, 3).astype(int)
         require_faithful(self.plant, out.x[0, some], u[0, some])
         found, watch = estimate_of(out, wanted, belief.loglik[:, 0]), Watch(self.plant, len(y))
@@ -181,11 +182,12 @@ class ExtendedKalmanFilter(Gated):
     def _filter(self, y: Array, slots: Array, u: Array, covariances: bool) -> Estimate:
         return self._checked_pass(y, slots, u, covariances)[0]
 
-    def _likelihood_terms(self, y: Array, slots: Array, u: Array) -> Array:
+    def _fit_outputs(
+        self, y: Array, slots: Array, u: Array, with_z: bool, most_substeps: float = math.inf
+    ) -> Outputs:
         """As `KalmanFilter` has it."""
-        return self._pass(y, slots, u, OutputOptions(self.plant.n_states, 0, False, "terms"))[
-            0
-        ].out.terms
+        wanted = OutputOptions(0, 0, with_z, "terms")
+        return self._pass(y, slots, u, wanted, most_substeps=most_substeps)[0].out
 
     def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
         y, C = self.plant._sensors.along(x, u, first)

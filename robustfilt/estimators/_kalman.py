@@ -30,7 +30,7 @@ from robustfilt.estimators.core._gate import (
 from robustfilt.estimators.core._moments import Moments, moment_factors
 from robustfilt.estimators.engine._linear import OutputOptions, likelihood_terms, run_kernel
 from robustfilt.estimators.engine._smoother import require_smoother_memory, smoothed
-from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, StepModel, make_model
+from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, Outputs, StepModel, make_model
 from robustfilt.estimators.kernels._stacks import contiguous, join_columns, require_memory
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._estimate import Estimate
@@ -119,10 +119,10 @@ class KalmanFilter(Gated, AugmentedEstimator):
             return super()._filter(y, slots, u, covariances)
         return self._filter_gated(*self._set_up(y, slots, u), self._output_options(covariances))[0]
 
-    def _likelihood_terms(self, y: Array, slots: Array, u: Array) -> Array:
-        """For `fit`: each entry's innovation and variance, given the entries before it."""
+    def _fit_outputs(self, y: Array, slots: Array, u: Array, with_z: bool) -> Outputs:
+        """For `fit`: the `terms` of the likelihood, and perhaps z and its variance."""
         model, data = self._set_up(y, slots, u)
-        return likelihood_terms(model, data, self._first_belief(data))
+        return likelihood_terms(model, data, self._first_belief(data), with_z)
 
     def start(self) -> LiveKalman:
         """A running copy whose ``step(y, age, u)`` takes one reading at a time."""

@@ -1,5 +1,6 @@
 """Call the extended Kalman filter's kernel, and say why it stopped if it did."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -31,7 +32,9 @@ _DOMAIN = (
     "argument in its range with np.maximum or np.clip."
 )
 _DRIFT = "If the estimate has strayed, start nearer to the truth, with a smaller P0."
+_TOO_FAST = -1
 _CAUSES = {
+    _TOO_FAST: "the dynamics are too fast to follow, at {}.",
     kernel.SENSORS: f"sensors or its slope is not finite at {{}}. {_DOMAIN} {_DRIFT}",
     kernel.TARGET: f"target or its slope is not finite at {{}}. {_DOMAIN} {_DRIFT}",
     kernel.DYNAMICS: f"dynamics gives no finite next state from {{}}. {_DOMAIN} {_DRIFT}",
@@ -129,9 +132,12 @@ class ExtendedModel:
 
     def filter(
         self, batch: Batch, means: Array, belief: Belief, wanted: OutputOptions, gate: Gate | None,
-        *, keeps_model: bool = False,
+        *, keeps_model: bool = False, most_substeps: float = math.inf,
     ) -> Pass:  # fmt: skip
-        """`means` and `belief` advance in place. With `keeps_model` there must be one run."""
+        """`means` and `belief` advance in place. With `keeps_model` there must be one run.
+
+        It gives up if its steps take over `most_substeps`, on average.
+        """
         plant, (runs, steps, rows) = self.plant, batch.y.shape
         if keeps_model:
             each = self.width * (3 * self.width + len(self.network.delivered) * rows)
@@ -139,7 +145,8 @@ class ExtendedModel:
         angles = np.isin(np.arange(rows), plant.angles) if plant.angles else np.zeros(rows, bool)
         drive = np.zeros((1, steps if keeps_model else 0, self.order))
         data = Data(batch.y, batch.slots, np.zeros((0, 0), np.int64), drive, angles)
-        out = allocate_outputs(data, wanted, 0 if plant._target.is_state else plant.n_targets)
+        has_z = wanted.covariances if wanted.part == "terms" else not plant._target.is_state
+        out = allocate_outputs(data, wanted, plant.n_targets if has_z else 0)
         data = data._replace(y=out.innovation if out.innovation.size else np.empty(batch.y.shape))
         out.S.fill(np.nan)
         out.terms.fill(0)
@@ -150,7 +157,7 @@ class ExtendedModel:
 
         def arguments(r: int) -> tuple[Any, ...]:
             model = self._step_model(steps if keeps_model else 1)
-            work = allocate_scratch(model, 1, bool(out.P.size or out.S.size))
+            work = allocate_scratch(model, 1, out)
             own = gate and gate._replace(mean=gate.mean.copy(), wide=gate.wide.copy())
             parts = work, self._track(batch, means[r], r), flow_of(plant), own
             return model, data, belief, out, *parts, size, r, *limits
@@ -164,13 +171,17 @@ class ExtendedModel:
 
         def fill(share: slice) -> Iterator[None]:
             for r in range(runs)[share]:
-                given, k = arguments(r) if r else first, 0
+                given, k, substeps = arguments(r) if r else first, 0, 0
+                counts = given[6].counts
                 while k < steps:
                     k, cause = steps_of(*given, k)
+                    substeps += counts[0]
+                    if cause == kernel.FINE and substeps > most_substeps * max(k, steps / 10):
+                        cause, k = _TOO_FAST, k - 1
                     if cause != kernel.FINE:
                         raise self._diverged(cause, batch, out, means, r, k)
                     yield
-                rough.append(int(given[6].counts[1]))
+                rough.append(int(counts[1]))
 
         if len(shares := runs_by_thread(runs, runs * steps * compiled if is_compiled else 0)) < 2:
             list(fill(shares[0]))

@@ -78,7 +78,11 @@ def allocate_outputs(data: Data, wanted: OutputOptions, targets: int) -> Outputs
         "z_predicted": (runs, steps if rest else 0, targets),
         "innovation": (runs, steps, p),
         "P": (groups, steps, P_size, P_size),
-        "z_variance": (groups, steps, targets if P_size else 0),
+        "z_variance": (
+            groups,
+            steps,
+            targets if wanted.covariances and wanted.part != "rest" else 0,
+        ),
         "S": (groups, steps, S_size, S_size),
         "terms": (runs, steps if wanted.part == "terms" else 0, rows, 2),
     }
@@ -101,7 +105,8 @@ def _allocate_lanes(model: StepModel, out: Outputs, count: int) -> Lanes:
     return Lanes(P, AP, x, phi, entry, totals, y, slots, np.zeros((steps, width, count)))
 
 
-def allocate_scratch(model: StepModel, steps: int, covariances: bool) -> Scratch:
+def allocate_scratch(model: StepModel, steps: int, out: Outputs) -> Scratch:
+    covariances = out.P.size or out.S.size or out.z_variance.size
     (_, n, width), rows = model.F.shape, model.Y.shape[2]
     block = np.empty((steps, rows, width)), np.empty((steps, rows)), np.empty(steps)
     stored = np.empty((steps if covariances else 0, 2, n, n))
@@ -170,8 +175,7 @@ def _fill(
     uncorrelated = True if model.uncorrelated else None  # Numba compiles no branch on None
 
     def arguments(data: Data, belief: Belief, out: Outputs, gate: Gate | None) -> tuple[Any, ...]:
-        stores = bool(out.P.size or out.S.size)
-        work = allocate_scratch(model, block if window < 0 else window + 1, stores)
+        work = allocate_scratch(model, block if window < 0 else window + 1, out)
         return model, data, belief, out, work, size, uncorrelated, gate, window
 
     gains, means = _step_costs(model, n if model.uncorrelated and gate is None else width)
@@ -219,12 +223,13 @@ def runs_by_thread(runs: int, multiplications: float) -> list[slice]:
     return [slice(*two) for two in pairwise(np.linspace(0, runs, threads + 1).astype(int).tolist())]
 
 
-def likelihood_terms(model: StepModel, data: Data, belief: Belief) -> Array:
-    """The `terms` of `Outputs`. An entry that does not count has the variance 0."""
-    out = allocate_outputs(data, OutputOptions(0, 0, False, "terms"), 0)
+def likelihood_terms(model: StepModel, data: Data, belief: Belief, with_z: bool) -> Outputs:
+    """The `terms`, where an entry that does not count has the variance 0; and perhaps z."""
+    targets = model.Z.shape[1] if with_z else 0
+    out = allocate_outputs(data, OutputOptions(0, 0, with_z, "terms"), targets)
     out.terms.fill(0)
     _fill(model, data, belief, out, None, 0, NOT_REORGANIZED, False)
-    return out.terms
+    return out._replace(z_variance=np.broadcast_to(out.z_variance, out.z.shape))
 
 
 def run_kernel(

@@ -1,88 +1,35 @@
-"""`fit`, and its result."""
+"""Estimate a family's parameters from recordings."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from robustfilt._util import FrozenMap, MatrixLike, check, count, one_blas_thread, warn
+from robustfilt._util._progress import progress_bar
 from robustfilt.errors import ModelError
 from robustfilt.model.filter._series import NO_INPUT
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._spectrum import allow_any_bandwidth
 from robustfilt.model.uncertainty._box import describe_point
-from robustfilt.model.uncertainty._family import Family, narrowed
-from ._held_point import point_parameters, with_point_held
-from ._likelihood import Likelihood
+from robustfilt.model.uncertainty._family import Family
+from ._likelihood import Likelihood, threads_for
 from ._misfit import Misfit
+from ._result import Fit
 
+_FEWEST_TRUTHS = 8
 _AS_GOOD = 2.0  # another maximum is reported if its log-likelihood is within this of the best
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The parameters that make a recording most likely.
-
-    Attributes
-    ----------
-    parameters, errors : mapping of name to float
-        The estimates and their standard errors. An error is infinite where other parameters can
-        undo all of that one's effect, or it has none.
-    plant : Plant or NonlinearPlant
-        The family's member at `parameters`.
-    loglik : float
-        The Gaussian log-likelihood there, summed over the recordings.
-    on_bound, undetermined : tuple of str
-        The parameters at an end of their range, and those whose whole range fits the data.
-    """
-
-    parameters: Mapping[str, float]
-    errors: Mapping[str, float]
-    plant: Any
-    loglik: float
-    on_bound: tuple[str, ...]
-    undetermined: tuple[str, ...]
-    _family: Family = field(repr=False)
-    _other_maxima: tuple[Mapping[str, float], ...] = field(repr=False)
-
-    def family(self, deviations: float = 3) -> Family:
-        """The family to design for: each parameter within so many standard errors.
-
-        It stays inside the box that was searched, keeps the whole range of an undetermined
-        parameter, and takes in any other maximum that fits as well.
-
-        A filter has one operating point, so every member gets that of `plant`. A bound then leaves
-        out the error of that point.
-        """
-        width, ranges = check.positive("deviations", deviations, or_zero=True), {}
-        for name, (low, high) in self._family.ranges.items():
-            values = [one[name] for one in (self.parameters, *self._other_maxima) if name in one]
-            half_width = high - low if name in self.undetermined else width * self.errors[name]
-            ranges[name] = max(low, min(values) - half_width), min(high, max(values) + half_width)
-        return with_point_held(narrowed(self._family, ranges), self.parameters, self.plant)
-
-    def __str__(self) -> str:
-        lines, width = [], max(map(len, self.parameters))
-        for name, value in self.parameters.items():
-            remark = "  on a bound" if name in self.on_bound else ""
-            if name in self.undetermined:
-                remark += "  the data cannot tell it"
-            lines.append(f"  {name:<{width}} = {value:<12.6g} +/- {self.errors[name]:.2g}{remark}")
-        lines += [f"  As good a fit: {describe_point(other)}" for other in self._other_maxima]
-        if point_parameters(self._family):
-            lines.append("  family() holds the operating point at its estimate, as a design needs.")
-        return "\n".join([f"Maximum likelihood, with log-likelihood {self.loglik:.4f}", *lines])
 
 
 def _warn_about(found: Fit, misfit: Misfit, lacks_input: bool, converged: bool) -> None:
     if wrong_start := misfit.of_start():
         warn(wrong_start)  # anything else that is amiss may follow from it
         return
-    if wrong_model := misfit.of_model(found.on_bound, lacks_input):
+    # A fit to a truth gives up white innovations on purpose. `validate` tests its filter.
+    if found.weight is None and (wrong_model := misfit.of_model(found.on_bound, lacks_input)):
         warn(wrong_model)
     for name in found.on_bound:
         low, high = found._family.ranges[name]
@@ -103,6 +50,88 @@ def _warn_about(found: Fit, misfit: Misfit, lacks_input: bool, converged: bool) 
         warn("the search was still improving when it stopped. Fit again over fit.family().")
 
 
+def _require_enough(likelihood: Likelihood) -> None:
+    parameters, entries = len(likelihood.names), likelihood.entries
+    if not parameters:
+        raise ModelError("every range of the family has equal ends, so there is nothing to fit.")
+    if likelihood.readings < parameters:
+        raise ModelError(
+            f"y has {count(likelihood.readings, 'usable entry', 'usable entries')}, too few to fit "
+            f"{count(parameters, 'parameter')}."
+        )
+    known = int((entries.is_truth & ~entries.is_start).sum()) // likelihood.targets
+    if likelihood.has_truth and known < _FEWEST_TRUTHS:
+        raise ModelError(
+            f"z is known in full at {count(known, 'step')} after the start, which is left out; "
+            f"{_FEWEST_TRUTHS} are needed. Record more, give the plant a z of just the entries "
+            "that were recorded, or leave out z=."
+        )
+
+
+def _expected_seconds(likelihood: Likelihood, states: int) -> float:
+    """Roughly, for the progress bar."""
+    one_pass = 2e-3 + likelihood.steps * (2e-7 + 1e-8 * states**3)
+    return 120 * len(likelihood.names) * one_pass
+
+
+def _search(
+    family: Family, likelihood: Likelihood, threads: int, say: Callable[[str], None]
+) -> tuple[Fit, bool]:
+    """The fit, and whether its last climb came to an end."""
+    from ._left_out import best_trial
+    from ._multistart import global_maximum
+    from ._scoring import Scoring
+    from ._spread import dissent
+    from ._standard_errors import from_refits, standard_errors
+
+    say("searching the box")
+    scoring, names, left_out = Scoring(likelihood, threads), np.array(likelihood.names), {}
+    top, converged, maxima = global_maximum(scoring)
+    if likelihood.has_truth:
+        trial = best_trial(scoring, top.theta, say)
+        scoring = Scoring(likelihood.weighted(likelihood.truth_weights(trial.weight)), threads)
+        best, errors, on_bound, undetermined = from_refits(scoring, trial.best, trial.errors)
+        left_out = {
+            "weight": trial.weight,
+            "left_out_error": trial.error,
+            "left_out_claim": trial.claim,
+        }
+        converged, maxima = trial.converged, []
+        loglik = likelihood.weighted(1.0 * ~likelihood.entries.is_truth)(best.theta).loglik
+    else:
+        say("finding the standard errors")
+        best, errors, on_bound, undetermined = standard_errors(scoring, top)
+        loglik = best.loglik
+    distinct = [best.theta]
+    for height, theta in sorted(maxima, key=lambda one: -one[0]):
+        apart = ((np.abs(theta - distinct) > 3 * errors) & ~undetermined).any(axis=1).all()
+        if apart and height > best.loglik - _AS_GOOD:
+            distinct.append(theta)
+    parameters = {name: low for name, (low, _) in family.ranges.items()}
+    parameters |= likelihood.parameters(best.theta)
+    disagreement = None
+    if odd := dissent(scoring, best, ~on_bound & ~undetermined):
+        disagreement = (
+            f"the recordings disagree: recording {odd.recording} alone would give a "
+            f"{'larger' if odd.is_larger else 'smaller'} {odd.name}, by {odd.score:.0f} standard "
+            "errors, so these ranges may not hold the next run. Use family(spread=True)."
+        )
+    found = Fit(
+        parameters=FrozenMap(parameters),
+        errors=FrozenMap(dict.fromkeys(parameters, 0.0) | likelihood.parameters(errors)),
+        plant=family.at(**parameters),
+        loglik=loglik,
+        on_bound=tuple(names[on_bound].tolist()),
+        undetermined=tuple(names[undetermined].tolist()),
+        _family=family,
+        _other_maxima=tuple(FrozenMap(likelihood.parameters(theta)) for theta in distinct[1:]),
+        _likelihood=scoring.at,
+        _disagreement=disagreement,
+        **left_out,
+    )
+    return found, converged
+
+
 def fit(
     family: Family,
     channel: Any,
@@ -113,10 +142,14 @@ def fit(
     x0: MatrixLike | None = None,
     P0: MatrixLike | None = None,
     times: Any = None,
+    z: Any = None,
+    progress: bool | None = None,
 ) -> Fit:
     """Estimate a family's parameters from a recording, by maximum likelihood over its box.
 
-    It needs no starting point, and a range may span many decades.
+    It needs no starting point, and a range may span many decades. The likelihood rewards predicting
+    y, which on a real machine can give a poor filter. So give the true `z` too if you can record
+    it.
 
     Parameters
     ----------
@@ -128,7 +161,14 @@ def fit(
     y, ages, u, times
         As in ``KalmanFilter.run``. For recordings of different lengths, each is a list.
     x0, P0 : array_like, optional
-        The prior at the start of each recording. A plant that is not stable needs P0.
+        The prior at the start of each recording. A plant that is not stable needs P0. For several
+        recordings, x0 may be a list.
+    z : array_like, optional
+        The true signal, with NaN where there is none. The fit then also rewards a small error in
+        the Kalman filter's z, and a true claim about it. The filter never sees z. If y has come
+        whole, it is first put through the channel.
+    progress : bool, optional
+        Whether to show a bar for a long fit. By default, in a terminal or a notebook.
 
     Warns
     -----
@@ -136,10 +176,6 @@ def fit(
         If a parameter is on a bound, or the data cannot tell it; or if the innovations show that
         the start or the model is wrong.
     """
-    from ._multistart import global_maximum
-    from ._scoring import Scoring
-    from ._standard_errors import standard_errors
-
     if not isinstance(family, Family) or not isinstance(family.nominal, Plant | NonlinearPlant):
         got = "one of channels" if isinstance(family, Family) else f"a {type(family).__name__}"
         raise ModelError(
@@ -148,37 +184,17 @@ def fit(
         )
     allow_any_bandwidth()  # the search may try any in a range
     links = channel.nominal if isinstance(channel, Family) else channel
-    likelihood = Likelihood(family, links, x0, P0, y=y, ages=ages, u=u, times=times)
-    names = likelihood.names
-    if not names:
-        raise ModelError("every range of the family has equal ends, so there is nothing to fit.")
-    if likelihood.readings < len(names):
-        raise ModelError(
-            f"y has {count(likelihood.readings, 'usable entry', 'usable entries')}, too few to fit "
-            f"{count(len(names), 'parameter')}."
-        )
+    likelihood = Likelihood(family, links, x0, P0, y=y, ages=ages, u=u, z=z, times=times)
+    _require_enough(likelihood)
     if lacks_input := u is None and family.nominal.n_inputs > 0:
         warn(NO_INPUT)
-    with one_blas_thread():
-        scoring = Scoring(likelihood)
-        top, converged, maxima = global_maximum(scoring)
-        best, errors, on_bound, undetermined = standard_errors(scoring, top)
-    distinct = [best.theta]
-    for loglik, theta in sorted(maxima, key=lambda one: -one[0]):
-        apart = ((np.abs(theta - distinct) > 3 * errors) & ~undetermined).any(axis=1).all()
-        if apart and loglik > best.loglik - _AS_GOOD:
-            distinct.append(theta)
-    parameters = {name: low for name, (low, _) in family.ranges.items()}
-    parameters |= likelihood.parameters(best.theta)
-    found = Fit(
-        FrozenMap(parameters),
-        FrozenMap(dict.fromkeys(parameters, 0.0) | likelihood.parameters(errors)),
-        family.at(**parameters),
-        best.loglik,
-        tuple(np.array(names)[on_bound].tolist()),
-        tuple(np.array(names)[undetermined].tolist()),
-        family,
-        tuple(FrozenMap(likelihood.parameters(theta)) for theta in distinct[1:]),
+    threads, seconds = (
+        threads_for(likelihood),
+        _expected_seconds(likelihood, family.nominal.n_states),
     )
-    _warn_about(found, Misfit(likelihood, best.theta, found.plant), lacks_input, converged)
+    show = None if progress is None else check.flag("progress", progress)
+    with one_blas_thread(), progress_bar("fit", seconds, show) as say:
+        found, converged = _search(family, likelihood, threads, say)
+    theta = np.array([found.parameters[name] for name in likelihood.names])
+    _warn_about(found, Misfit(likelihood, theta, found.plant), lacks_input, converged)
     return found

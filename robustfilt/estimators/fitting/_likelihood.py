@@ -1,27 +1,43 @@
-"""The likelihood of some recordings, as a function of a family's parameters θ.
+"""How well a family's member explains some recordings, as a function of its parameters θ.
 
 With e the Kalman filter's innovation of one entry of y, and s its variance::
 
-    log L(θ) = −½ Σ (log 2πs + e² / s)
+    log L(θ) = −½ Σ weight · (log 2πs + e² / s)
 
-θ is (free parameters,), and e and s are (usable entries,), over all the recordings.
+With weights of 1 that is the likelihood. A true z adds entries: each of the m entries of z − ẑ is
+an e, and its s is the mean of their variances. With a weight of λ / m, a step then adds −½ λ (log
+Σs + ‖z − ẑ‖² / Σs) and a constant. The filter itself never sees z.
+
+θ is (free parameters,), and e, s and the weights are (entries,), over all the recordings.
 
 Source: Harvey, *Forecasting, Structural Time Series Models and the Kalman Filter*, 1989.
 """
 
+import copy
 import math
-from typing import Any, NamedTuple
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from robustfilt._util import Array, count
+from robustfilt._util import Array
+from robustfilt._util._threads import free_cores
 from robustfilt.errors import ModelError
 from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman, kalman_filter_of
-from robustfilt.estimators.core._base import NoStationaryCovariance, Recording
+from robustfilt.estimators.core._base import NoStationaryCovariance
 from robustfilt.estimators.engine._extended import Diverged
+from robustfilt.estimators.kernels._arrays import Outputs
+from robustfilt.model.plant._equations import operating_point_of
+from robustfilt.model.plant._spectrum import allow_any_bandwidth
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family, box_of, free_names
 from ._innovations import Innovations
+from ._recordings import Experiment, read_experiments, starts_of
+
+_START, _LONGEST_START = 0.05, 500  # what a fit to a truth leaves out: a fraction, and steps
+_WORTH_THREADS = 3000  # steps
+_calling_user = threading.Lock()  # a family's function need not be safe in threads
 
 
 class FitPoint(NamedTuple):
@@ -34,31 +50,13 @@ class FitPoint(NamedTuple):
     """Of each entry of y, given all the entries before it."""
 
 
-def _is_several(y: Any, outputs: int) -> bool:
-    """Whether y is a list of recordings, and not one recording as a list of its steps."""
-    if not isinstance(y, list | tuple) or not y:
-        return False
-    try:
-        shapes = [np.shape(one) for one in y[:2]]
-    except ValueError:  # a row of None makes a recording ragged, but never one step
-        return True
-    return all(len(shape) and math.prod(shape) > outputs for shape in shapes)
+class Entries(NamedTuple):
+    """Where each entry comes from. Each run of a batch counts as a recording."""
 
-
-def _each(name: str, value: Any, y: Any) -> list[Any]:
-    """One for each recording. One that is not a list of as many serves them all."""
-    listed = isinstance(value, list | tuple) and len(value) == len(y)
-    if listed and all(one is None or hasattr(one, "__len__") for one in value):
-        return list(value)
-    if value is not None and len({len(one) for one in y}) > 1:
-        raise ModelError(f"y is {count(len(y), 'recording')}, so {name} must be a list of as many.")
-    return [value] * len(y)
-
-
-def _of_the_run(data: Recording, kalman: Kalman) -> Array:
-    """Which entries of y came, and were taken at step 0 or later."""
-    ages = np.array([*kalman._network.delivered, data.y.shape[1]])[data.slots]
-    return np.asarray(ages <= np.arange(data.y.shape[1])[:, None])
+    recording: Array
+    step: Array
+    is_truth: Array
+    is_start: Array
 
 
 class Likelihood:
@@ -66,73 +64,158 @@ class Likelihood:
 
     def __init__(self, family: Family, channel: Any, x0: Any, P0: Any, **signals: Any) -> None:
         self.names, self.box = free_names(family), box_of(family)
-        self._family, self._channel, self._prior = family, channel, {"x0": x0, "P0": P0}
+        starts = starts_of(x0, signals["y"], family.nominal)
+        self._family, self._channel, self.targets = family, channel, family.nominal.n_targets
+        self._prior = {"x0": x0 if starts is None else starts[0], "P0": P0}
         centre = self._filter(self.box.mean(axis=1))
-        self._data = self._recordings(centre, **signals)
-        if isinstance(centre, ExtendedKalmanFilter):  # which may diverge at the centre of the box
-            self._counted = np.concatenate([_of_the_run(one, centre).ravel() for one in self._data])
-        else:
-            self._counted = self._terms(centre)[:, 1] > 0
-        self.divergence: str | None = None
-        """Why the filter last diverged, if it ever did."""
-        self.readings = int(self._counted.sum())
+        self.is_traced, self.has_truth = (
+            isinstance(centre, ExtendedKalmanFilter),
+            signals["z"] is not None,
+        )
+        self.divergence: list[str] = []
+        """Why the filter first diverged, if it ever did."""
+        self.most_substeps = math.inf
+        """A member whose steps take more, on average, counts as diverged."""
+        self._take(read_experiments(centre, starts, **signals), centre)
 
-    @staticmethod
-    def _recordings(kalman: Kalman, y: Any, **others: Any) -> list[Recording]:
-        if not _is_several(y, kalman._first.n_outputs):
-            return [kalman._recording(y, **others)]
-        found, lists = [], {name: _each(name, value, y) for name, value in others.items()}
-        for i, one in enumerate(y):
-            try:
-                found.append(kalman._recording(one, **{k: each[i] for k, each in lists.items()}))
-            except ModelError as error:
-                raise ModelError(f"recording {i}: {error}") from None
-        return found
+    def _take(self, experiments: list[Experiment], centre: Kalman) -> None:
+        self.experiments, self._counted, parts, first = experiments, [], [], 0
+        for one in experiments:
+            runs, steps, _ = one.data.y.shape
+            if self.is_traced:  # which may diverge at the centre of the box
+                ages = np.array([*centre._network.delivered, steps])[one.data.slots]
+                counted = ages <= np.arange(steps)[:, None]
+            else:
+                counted = self._terms(centre, one._replace(z=None))[1] > 0
+            rows = counted.shape[2]
+            if one.z is not None:
+                known = ~np.isnan(one.z).any(axis=2, keepdims=True)
+                counted = np.dstack([counted, np.broadcast_to(known, one.z.shape)])
+            run, step, row = np.nonzero(counted)
+            parts.append(
+                (first + run, step, row >= rows, step < min(_START * steps, _LONGEST_START))
+            )
+            self._counted.append(np.flatnonzero(counted))
+            first += runs
+        self.entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))
+        self.recordings, self.readings = first, int((~self.entries.is_truth).sum())
+        self.steps = sum(one.data.y[..., 0].size for one in experiments)
+        self._ends = np.cumsum([len(counted) for counted in self._counted])
+        self.weights = self.truth_weights(1) if self.has_truth else np.ones(self.readings)
+
+    def truth_weights(self, weight: float) -> Array:
+        """Those for this λ. It weighs the mean over the steps with a truth, however few."""
+        entries = self.entries
+        read = ~entries.is_truth & ~entries.is_start
+        with_reading = np.unique(
+            entries.step[read] * self.recordings + entries.recording[read]
+        ).size
+        scored = max(int((entries.is_truth & ~entries.is_start).sum()), 1)
+        return np.where(entries.is_truth, weight * with_reading / scored, 1.0) * ~entries.is_start
+
+    def weighted(self, weights: Array) -> Self:
+        other = copy.copy(self)
+        other.weights = weights
+        return other
+
+    def shortened(self, fraction: float) -> Self:
+        """The same, for about this fraction of each recording's steps, or of its truth."""
+        cut = []
+        for one in self.experiments:
+            steps = np.arange(one.data.y.shape[1])
+            if one.z is not None and (known := ~np.isnan(one.z).any(axis=2).all(axis=0)).any():
+                steps = steps[known]
+            cut.append(one.runs(slice(None), int(steps[int(fraction * (len(steps) - 1))]) + 2))
+        other = copy.copy(self)
+        other._take(cut, self._filter(self.box.mean(axis=1)))
+        return other
 
     def parameters(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, theta.tolist(), strict=True))
 
     def _filter(self, theta: Array) -> Kalman:
-        plant = self._family.at(**self.parameters(theta))
+        allow_any_bandwidth()  # the search may try any in a range
+        with _calling_user:
+            plant = self._family.at(**self.parameters(theta))
         try:
             return kalman_filter_of(plant, self._channel, **self._prior)
         except NoStationaryCovariance as error:
             raise ModelError(f"at {describe_point(self.parameters(theta))}, {error}") from None
 
-    def _terms(self, kalman: Kalman, offset: Array | None = None) -> Array:
-        """The innovation and its variance for each entry of y, as (entries, 2)."""
-        found = []
-        for recording in self._data:
-            if offset is not None:
-                recording = recording._replace(y=recording.y + offset)
-            for one, *signals in kalman._pieces(recording):
-                found.append(one._likelihood_terms(*signals).reshape(-1, 2))
-        return np.concatenate(found)
+    def _terms(self, kalman: Any, experiment: Experiment) -> tuple[Array, Array]:
+        """e and s, each (runs, steps, the entries of y and then those of any z)."""
+        if experiment.x0 is not None:
+            kalman = kalman.with_prior(experiment.x0, self._prior["P0"])
+        truth, options = (
+            experiment.z,
+            {"most_substeps": self.most_substeps} if self.is_traced else {},
+        )
+        outs: list[Outputs] = [
+            one._fit_outputs(y, slots, u, truth is not None, **options)
+            for one, y, slots, u in kalman._pieces(experiment.data)
+        ]
+        terms = np.concatenate([out.terms for out in outs]) if len(outs) > 1 else outs[0].terms
+        if truth is None:
+            return terms[..., 0], terms[..., 1]
+        errors = (
+            truth - operating_point_of(kalman._first).z - np.concatenate([out.z for out in outs])
+        )
+        variances = np.concatenate([out.z_variance for out in outs]).mean(axis=2, keepdims=True)
+        variances = np.broadcast_to(variances, errors.shape)
+        return np.dstack([terms[..., 0], errors]), np.dstack([terms[..., 1], variances])
+
+    def _needed(self) -> Iterator[tuple[Experiment, Array, slice]]:
+        """Each experiment that has any weight, with the places of its entries in it and in all."""
+        for one, counted, end in zip(self.experiments, self._counted, self._ends, strict=True):
+            if self.weights[own := slice(end - len(counted), end)].any():
+                yield one, counted, own
 
     def __call__(self, theta: Array) -> FitPoint:
         """A plant under which a reading would be certain does not explain it, and so has −∞."""
         theta = theta.clip(*self.box.T)
+        kalman, errors, variances = self._filter(theta), *np.zeros((2, len(self.weights)))
         try:
-            innovations, variances = self._terms(self._filter(theta))[self._counted].T
+            for one, counted, own in self._needed():
+                errors[own], variances[own] = (M.ravel()[counted] for M in self._terms(kalman, one))
         except Diverged as error:
-            self.divergence = f"At {describe_point(self.parameters(theta))}, {error}"
-            return FitPoint(theta, -math.inf, *np.ones((2, self.readings)))
+            if not self.divergence:
+                self.divergence.append(f"At {describe_point(self.parameters(theta))}, {error}")
+            return FitPoint(theta, -math.inf, errors, np.ones(len(errors)))
+        return self.rescored(FitPoint(theta, 0.0, errors, variances))
+
+    def rescored(self, point: FitPoint) -> FitPoint:
+        """A point that was found with other weights, on at least these recordings."""
+        used = self.weights > 0
+        errors, variances = np.where(used, point.innovations, 0), np.where(used, point.variances, 1)
         with np.errstate(all="ignore"):
-            loglik = -float(np.sum(np.log(2 * np.pi * variances) + innovations**2 / variances)) / 2
-        loglik = loglik if math.isfinite(loglik) else -math.inf
-        return FitPoint(theta, loglik, innovations, variances)
+            total = np.sum(self.weights * (np.log(2 * np.pi * variances) + errors**2 / variances))
+        is_finite = math.isfinite(total) and point.loglik > -math.inf
+        return FitPoint(
+            point.theta, -float(total) / 2 if is_finite else -math.inf, errors, variances
+        )
+
+    def _of_readings(self, kalman: Kalman, offset: Array | float = 0.0) -> Array:
+        """e and s for every entry of y, as (2, steps, sensors), if y had this offset."""
+        moved = [
+            one._replace(data=one.data._replace(y=one.data.y + offset), z=None)
+            for one in self.experiments
+        ]
+        each = [
+            np.reshape(self._terms(kalman, one), (2, -1, kalman._first.n_outputs)) for one in moved
+        ]
+        return np.concatenate(each, axis=1)
 
     def innovations(self, theta: Array) -> Innovations:
         """Those at θ, by step and sensor. Each run of a batch is a recording."""
         kalman, inputs, times = self._filter(theta), [], []
         plant = kalman._first
-        for data in self._data:
+        for data in (one.data for one in self.experiments):
             runs, steps, _ = data.y.shape
             u = kalman._deviations(data.y, data.u, data.has_input)[1]
             inputs += list(np.broadcast_to(u, (runs, *u.shape[1:])))
             gaps = (plant.dt or 1) if data.gaps is None else data.gaps
             times += list(np.pad(np.broadcast_to(gaps, (runs, steps - 1)), ((0, 0), (1, 0))))
-        errors, variances = self._terms(kalman).T.reshape(2, -1, plant.n_outputs)
+        errors, variances = self._of_readings(kalman)
         return Innovations(
             np.where(variances > 0, errors, np.nan),
             variances,
@@ -143,10 +226,12 @@ class Likelihood:
 
     def offset_responses(self, theta: Array) -> Array:
         """The innovations' change for a small offset in each sensor: (sensors, steps, sensors)."""
-        kalman, sensors = self._filter(theta), self._family.nominal.n_outputs
-        errors, variances = self._terms(kalman).T.reshape(2, -1, sensors)
+        errors, variances = self._of_readings(kalman := self._filter(theta))
         sizes = 1e-3 * np.sqrt(np.min(variances, axis=0, initial=np.inf, where=variances > 0))
         offsets = np.diag(np.where(np.isfinite(sizes), sizes, 0))
-        return np.array(
-            [self._terms(kalman, one)[:, 0].reshape(errors.shape) - errors for one in offsets]
-        )
+        return np.array([self._of_readings(kalman, one)[0] - errors for one in offsets])
+
+
+def threads_for(likelihood: Likelihood) -> int:
+    """Threads pay only where a pass is mostly compiled code. Ask before limiting BLAS."""
+    return free_cores() if likelihood.steps >= _WORTH_THREADS else 1

@@ -15,7 +15,6 @@ import numpy as np
 
 from robustfilt._util import Array
 from ._likelihood import FitPoint
-from ._multistart import COARSE
 from ._scoring import Scoring
 
 _COLLINEAR = 2e-4  # the fraction of a parameter's effect that the others must leave unexplained
@@ -57,7 +56,9 @@ def _profile(scoring: Scoring, best: FitPoint, i: int, end: Array) -> tuple[floa
     is_i, inside = np.arange(len(end)) == i, best
 
     def refitted(theta: Array) -> FitPoint:
-        return scoring.maximise(scoring.at(np.where(is_i, theta, inside.theta)), COARSE, i)[0]
+        return scoring.maximise(scoring.at(np.where(is_i, theta, inside.theta)), scoring.coarse, i)[
+            0
+        ]
 
     drop = 0.0 if end[i] == best.theta[i] else best.loglik - refitted(end).loglik
     if drop > _DEVIATIONS**2 / 2:
@@ -92,3 +93,11 @@ def standard_errors(scoring: Scoring, best: FitPoint) -> StandardErrors:
         if not undetermined[i]:
             errors[i] = max(distances) / _DEVIATIONS
     return StandardErrors(best, errors, on_bound & ~undetermined, undetermined)
+
+
+def from_refits(scoring: Scoring, best: FitPoint, errors: Array) -> StandardErrors:
+    """With the jackknife's `errors`. Its refits stay put along a parameter that has no effect."""
+    J, _ = scoring.linearised(best, np.ones(len(errors), bool))
+    on_bound = (best.theta == scoring.low) | (best.theta == scoring.high)
+    undetermined = np.isinf(_from_information(J)) & ~on_bound
+    return StandardErrors(best, np.where(undetermined, math.inf, errors), on_bound, undetermined)

@@ -120,7 +120,7 @@ def _update_mean(
 def _estimate(track: Track, u: Array, x: Array, z: Array, Z: Array, n: int) -> bool:
     """Set x, z and the Jacobian Z from the mean. False if any is not finite."""
     total = 0.0
-    for a in range(n):
+    for a in range(n if len(x) else 0):
         x[a] = track.mean[a]
     if len(z):
         _evaluate(track.target, track.mean, u, z, track.jacobian)

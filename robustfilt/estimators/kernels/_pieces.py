@@ -3,11 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from threading import Event
+from typing import TypeVar
 
 import numpy as np
 
 from robustfilt._util import Array
 
+_A = TypeVar("_A")
+_B = TypeVar("_B")
 _AT_ONCE = 1e8  # multiplications in one call, which take about a tenth of a second
 _WAKE = 0.2  # seconds; on Windows a wait with no end does not see Ctrl-C
 
@@ -52,3 +55,19 @@ def in_threads(jobs: Sequence[Iterator[None]]) -> None:
             stopped.set()
     for future in futures:
         future.result()
+
+
+def mapped(function: Callable[[_A], _B], items: Sequence[_A], threads: int) -> list[_B]:
+    """The function of each item. Each thread takes the next item that is left."""
+    if threads < 2 or len(items) < 2:
+        return list(map(function, items))
+    found: dict[int, _B] = {}
+    left = iter(range(len(items)))
+
+    def job() -> Iterator[None]:
+        for i in left:
+            found[i] = function(items[i])
+            yield
+
+    in_threads([job() for _ in range(min(threads, len(items)))])
+    return [found[i] for i in range(len(items))]
