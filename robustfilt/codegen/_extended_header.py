@@ -30,6 +30,9 @@ def _numbers(writer: FunctionWriter, real: str, period: float) -> dict[str, str]
         "escaping": flow.ESCAPING,
         "of_the_move": flow.OF_THE_MOVE,
         "of_the_noise": flow.OF_THE_NOISE,
+        "of_the_slopes": flow.OF_THE_SLOPES,
+        "finest_for_noise": flow.FINEST_FOR_NOISE,
+        "inner": flow.INNER,
         "series_error": flow.SERIES_ERROR,
         "series_radius": flow.SERIES_RADIUS,
     }

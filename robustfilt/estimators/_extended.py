@@ -117,8 +117,9 @@ class ExtendedKalmanFilter(Gated):
         if (tangent := self._tangent()) is not None:
             with suppress(NoStationaryCovariance):
                 return self._lifted_prior(lift(tangent, bind(None, tangent), layout), layout)[1]
+        fault = "functions are not finite" if tangent is None else "linearisation is not stable"
         raise NoStationaryCovariance(
-            "at x0 and with u = 0 the plant is not stable, so it has no stationary covariance to "
+            f"at x0 and with u = 0 the plant's {fault}, so it has no stationary covariance to "
             "start from. Give P0, the covariance of x[0], such as np.diag of the square of how far "
             "each state may be from x0; a problem file has it in [kalman]."
         )
@@ -236,6 +237,7 @@ class LiveExtended(LiveGated):
 
     def __init__(self, estimator: ExtendedKalmanFilter) -> None:
         super().__init__(estimator)
+        require_faithful(estimator.plant)
         self._means, self._belief = estimator._first_state(1)
         self._inputs = np.zeros((1, estimator._model.depth + 1, estimator.plant.n_inputs))
         self._watch = Watch(estimator.plant, 1)
@@ -249,8 +251,6 @@ class LiveExtended(LiveGated):
         )
         batch = Batch(y, slots, inputs, estimator._gaps(self._step, 1), self._step, goes_on=True)
         done = estimator._model.filter(batch, means, belief, wanted, gate)
-        if self._step == 0:
-            require_faithful(estimator.plant, done.out.x[0], u[0])
         found = estimate_of(done.out, wanted, belief.loglik[:, 0].copy())
         if gate is not None:
             found = estimator._with_rejections(found, gate)

@@ -87,6 +87,8 @@ STIFF = {
         1,
     ),
     "a whirling pendulum": (lambda x, u: [x[1], -400 * np.sin(x[0])], [0, 300], 0.05),
+    "a bump": (lambda x, u: [x[1], -np.interp(x[0], [2, 4, 6], [0, 10, 0])], [0, 10], 1),
+    "the mains": (lambda x, u: [10 * np.sin(20 * np.pi * x[1]) ** 2 - x[0], 1], [0, 0], 0.1),
     "a draining tank": (lambda x, u: [0.1 - np.sqrt(x[0]), x[0]], [1, 0], 1),
 }
 
@@ -100,6 +102,27 @@ def test_substeps_follow_a_tight_integrator(name):
     assert (
         np.abs(rf.simulate(plant, steps=13, x0=x0).x - exact) < 1e-4 * np.abs(exact).max(axis=0)
     ).all()
+
+
+AT_REST = {
+    "a cart that turns on the spot": (
+        lambda x, u: [x[3] * np.cos(x[2]), x[3] * np.sin(x[2]), 1.5, 0],
+        [0, 0, 0, 1],
+        [0, 0, 0, 0],
+    ),
+    "a spring that stiffens": (lambda x, u: [x[1], -x[2] * x[0], 200 - 2 * x[2]], [0, 1, 0], [0, 0, 1]),
+    "a fan that runs down": (lambda x, u: [-5 * x[1] * x[0], -10 * x[1]], [0.1, 0], [0, 1]),
+}
+
+
+@pytest.mark.parametrize("name", AT_REST)
+def test_the_covariance_follows_slopes_that_change_while_the_mean_rests(name):
+    dynamics, Bw, x0 = AT_REST[name]
+    plant = rf.NonlinearPlant(dynamics, lambda x, u: x[0], Bw=Bw, sensor_noise=1, dt=1)
+    P0, y = 0.01 * np.diag(np.equal(x0, 0)), np.full((2, 1), np.nan)
+    (_, P), *_ = textbook_filter(plant, y, np.zeros((2, 1), int), np.zeros((2, 0)), x0, P0)
+    found = rf.ExtendedKalmanFilter(plant, x0=x0, P0=P0).run(y).P
+    assert_allclose(np.diag(found[1]) ** 0.5, np.diag(P[1]) ** 0.5, rtol=0.02, atol=1e-9)
 
 
 def test_dry_friction_ends_its_step_and_a_jump_that_matters_warns():

@@ -110,6 +110,8 @@ def test_a_saved_plant_is_its_arithmetic(tmp_path, suffix):
     for plant in (cell(), robot(), clipped):
         rf.save(plant, path := tmp_path / f"plant.{suffix}")
         assert_same_plant(rf.load(path), plant)
+    headers = [rf.ExtendedKalmanFilter(p, **START).to_c("f", "float") for p in (rf.load(path), plant)]
+    assert headers[0] == headers[1]
     with pytest.raises(rf.ModelError, match="Save one member"):
         rf.save(rf.Family(pendulum, length=(1, 2)), path)
 
@@ -156,7 +158,7 @@ def test_the_commands_export_and_run_the_extended_filter(tmp_path, capsys):
         return np.loadtxt(tmp_path / "z.csv", delimiter=",", skiprows=1)[:, 1:]
 
     assert_array_equal(run(CELL, DATA), expected)
-    assert_allclose(run(saved, DATA, "--y", "voltage", "--u", "current"), expected)
+    assert_allclose(run(saved, DATA), expected)
     assert_allclose(
         run(CELL, DATA, "--x0", 0.8, 0),
         ekf.with_prior([0.8, 0], START["P0"]).run(voltage, u=current).z,

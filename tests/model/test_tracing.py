@@ -13,6 +13,7 @@ from support.c_program import INIT, run_in_c
 from support.nonlinear import cell, pendulum, slopes
 
 import robustfilt as rf
+import scipy.linalg
 
 M = np.array([[2.0, 0, -1], [0.5, 1, 0], [1, 3, 4]])
 POINTS, VALUES = [-1, 0, 0.5, 0.5, 2], [3, 1, 2, 4, -1]
@@ -120,6 +121,12 @@ TRACEABLE = {
         np.linalg.inv(np.stack([x[:2], u])),
     ],
     "a zero pivot": lambda x, u: np.linalg.solve(np.array([[0, x[0]], [x[1], 1]]), u),
+    "determinants": lambda x, u: np.linalg.det(np.block([[x[0], x[1]], [u[0], x[2]]])),
+    "a mass matrix": lambda x, u: np.linalg.inv(np.block([[2 + np.cos(x[0]), x[1]], [x[1], 3]])) @ u,
+    "conversions": lambda x, u: [(3 * x).astype(int), (x[0] > 0).astype(float), x[0].T, np.sinc(x[0])],
+    "tests": lambda x, u: [np.isclose(x[0], 0), (x[0] > 0) ^ (x[1] > 0), np.linalg.norm(x, np.inf)],
+    "a root as a limit": lambda x, u: [np.minimum(x[0], np.sqrt(1 - u[0] ** 2)), np.fmax(np.sqrt(x), 0.3)],
+    "tails": lambda x, u: [np.log(special.expit(30 * x)), special.erfc(x), 1 / (1 + np.exp(2000 + x))],
     "special": lambda x, u: [special.erf(x), special.expit(x[0])],
     "a plain array of symbols": lambda x, u: np.sin(np.asarray([x[0], x[1] * u[0]])),
     "in place": in_place,
@@ -127,7 +134,7 @@ TRACEABLE = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
+@pytest.mark.filterwarnings("ignore:(invalid value|overflow):RuntimeWarning")
 @pytest.mark.parametrize("name", TRACEABLE)
 def test_values_and_slopes_are_those_of_the_function(name):
     def flat(x, u):
@@ -204,6 +211,10 @@ UNTRACEABLE = [
     (lambda x, u: 1j * x, "sensors"),
     (lambda x: x, r"must take \(x, u\)"),
     (M, "must be a function"),
+    (lambda x, u: np.divide(1, x, where=x > 0), r"np\.where"),
+    (lambda x, u: x[x > 0], r"np\.where"),
+    (lambda x, u: scipy.linalg.solve(M, x), r"np\.linalg"),
+    (lambda x, u: 7e16 * np.exp(-40 - x**2) + 1e-3 * NOISE.normal(), "no random numbers"),
     (swallowed, "its trace gives 0"),
     (lambda x, u: x + NOISE.normal(), "no random numbers"),
 ]
@@ -227,7 +238,7 @@ def test_a_trace_is_not_used_once_its_function_has_changed(tmp_path):
     settings["gain"] = 2.001
     for use in (
         lambda: ekf.run(y),
-        lambda: ekf.start().step(y[0]),
+        lambda: ekf.start(),
         lambda: ekf.to_c("f"),
         lambda: rf.simulate(plant, steps=5, seed=0),
         lambda: plant.linearize([1, 1, 1]),
@@ -235,6 +246,11 @@ def test_a_trace_is_not_used_once_its_function_has_changed(tmp_path):
     ):
         with pytest.raises(rf.ModelError, match="build the plant again"):
             use()
+
+
+def test_softplus_has_half_its_slope_at_the_tie():
+    plant = plant_with(lambda x, u: [np.logaddexp(0, x[0]), np.logaddexp(x[1], x[2])])
+    assert_allclose(plant.linearize([0, 0, 0]).C, [[0.5, 0, 0], [0, 0.5, 0.5]])
 
 
 def test_a_norm_has_a_slope_at_zero():

@@ -89,6 +89,8 @@ class Estimator(ABC):
     uses_ages = True
     uses_current_reading = True
     _timing: Timing | None = None
+    _columns: Mapping[str, Sequence[str]] = FrozenMap()
+    """The names that a problem file gave to the entries of "y" and of "u", if any."""
     _has_gate = False
     """Whether a gate decides which packets count, and so which are repeats."""
 

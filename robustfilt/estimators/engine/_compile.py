@@ -20,7 +20,8 @@ _OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would
 # A call passes every field of its records, and hides from the callee that a size is a constant.
 _INLINED = (
     "_update_covariance", "_predict_covariance", "_smallest_relative_pivot", "_store_covariances",
-    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_series", "_turns",
+    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_series", "_remainder",
+    "_move_mean", "_correct_covariance", "_carry_noise", "_turns",
     *COMPILED_FORMS,
 )  # fmt: skip
 

@@ -1,6 +1,7 @@
 """Choose the weight λ of the truth, by fitting with a part of the data left out.
 
-The parts are recordings, or blocks if there are fewer than three. Each is scored at the fit to the others, by::
+The parts are recordings, or blocks if there are fewer than three. Each is scored at the fit to the
+others, by::
 
     the mean over its steps with a truth of        log s + ‖z − ẑ‖² / s
 

@@ -7,16 +7,18 @@ A substep of length h is an exponential Rosenbrock step. With J the Jacobian of 
     D  = f(U) − f(x) − J (U − x)              what the linear plant misses at the end
     b  = h (J(U) − J) φ_0 f(x) − 2 D          that remainder is (D − b) τ² + b τ³ at the time τ h
     x⁺ = U + h (2 φ_3 (D − b) + 6 φ_4 b)      of the fourth order
-    Φ  = φ_0 + h φ_2 (J(U) − J) φ_1
-    Q  = ∫₀ʰ exp(J t) W exp(Jᵀ t) dt
+    Φ  = φ_0 + Δ                              where Δ = h φ_2 (J(U) − J) φ_1
+    Q  = T ∫₀ʰ exp(J t) W exp(Jᵀ t) dt Tᵀ     where T = I + ⅔ Δ, the mean of Δ over the noise's
+    start
 
-The error is taken as the part of x⁺ that b gives, plus the effect of finding D at U and not at x⁺.
-A substep is halved until that is small beside the state's move, or beside the noise of a period.
+The error of x⁺ is taken as the part that b gives, plus the effect of finding D at U and not at x⁺,
+plus that of what a cubic misses of the remainder at one point between x and U. A substep is halved
+until that is small beside the state's move or the noise of a period, and until Δ is small beside Φ.
 The φ_k and Q are power series on a time that is short beside J, which is then doubled.
 
 Sources: Hochbruck, Ostermann and Schweitzer, "Exponential Rosenbrock-type methods", 2009;
 Skaflestad and Wright, "The scaling and modified squaring method for matrix functions related to the
-exponential", 2009. The cubic remainder and the correction of Φ are our own.
+exponential", 2009. The cubic remainder and the corrections of Φ and Q are our own.
 """
 
 import math
@@ -28,7 +30,7 @@ from ._arrays import Flow
 from ._primitives import Size, _add_transpose, _apply, _evaluate, _multiply
 
 # The rows of `Flow.vectors`, and the pages of `Flow.matrices`. Five pages from _PHI on are the φ_k.
-X, _MOVED, _MOVE, _SPARE, VECTORS = 0, 1, 2, 3, 11
+X, _MOVED, _MOVE, _RATES, _SPARE, VECTORS = 0, 1, 2, 3, 4, 11
 JACOBIAN, NOISE, _PHI, _SUBSTEP_NOISE, _J, _CHANGE, _IDENTITY, _PRODUCT, MATRICES = (
     0,
     1,
@@ -36,6 +38,8 @@ JACOBIAN, NOISE, _PHI, _SUBSTEP_NOISE, _J, _CHANGE, _IDENTITY, _PRODUCT, MATRICE
     *range(7, 13),
 )
 OF_THE_MOVE, OF_THE_NOISE = 1e-5, 1e-3  # the error that a substep may have
+OF_THE_SLOPES, FINEST_FOR_NOISE = 0.05, 1 / 16  # and the change in its Jacobian
+INNER = 0.382  # of the move; no short period fits it
 SERIES_ERROR, LEAST_SERIES_ERROR, SERIES_RADIUS = 1e-5, 1e-12, 0.5
 TICKS = 2**20  # a step is this many of the shortest substeps
 TRIES, COARSEST = 512, 256  # after so many tries, a period has at most so many substeps
@@ -78,13 +82,15 @@ def _series(W: Array, h: float, order: int, terms: int, M: Array, size: Size) ->
         last, scale = Q, h
 
 
-def _carry_noise(Phi: Array, before: Array, added: Array, product: Array, size: Size) -> None:
-    """before = Φ before Φᵀ + added. The last two may be one array."""
+def _carry_noise(
+    Phi: Array, before: Array, factor: float, added: Array, product: Array, size: Size
+) -> None:
+    """before = Φ before Φᵀ + factor · added, where `added` may be `before`."""
     n = len(size) or len(Phi)
     _multiply(1.0, Phi, before, 0.0, Phi, product, size)
     for a in range(n):
         for b in range(a + 1):
-            total = added[a, b]
+            total = factor * added[a, b]
             for e in range(n):
                 total += product[a, e] * Phi[b, e]
             before[a, b] = before[b, a] = total
@@ -93,7 +99,7 @@ def _carry_noise(Phi: Array, before: Array, added: Array, product: Array, size: 
 def _double(M: Array, size: Size) -> None:
     """From a time to twice that: 2ᵏ φ_k(2Z) = φ_0 φ_k + Σ φ_j / (k − j)!, over 0 < j ≤ k."""
     n, phi, Q, product = len(size) or M.shape[1], M[_PHI:], M[_SUBSTEP_NOISE], M[_PRODUCT]
-    _carry_noise(phi[0], Q, Q, product, size)
+    _carry_noise(phi[0], Q, 1.0, Q, product, size)
     for k in range(4, -1, -1):
         _multiply(1.0, phi[0], phi[k], 0.0, phi[0], product, size)
         for a in range(n):
@@ -129,31 +135,39 @@ def _exponentials(flow: Flow, h: float, size: Size) -> bool:
     return True
 
 
-def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> float:
-    """Try a substep, which is this `fraction` of a period. It gives the error over what is allowed.
+def _remainder(flow: Flow, u: Array, point: Array, out: Array, slopes: Array, size: Size) -> None:
+    """out = f(point) − f(x) − J (point − x), or 0 where that is round-off; and J at the point."""
+    x, f, J = flow.vectors[X], flow.vectors[_RATES], flow.matrices[_J]
+    _evaluate(flow.dynamics, point, u, out, slopes)
+    for a in range(len(size) or len(x)):
+        missed, terms = out[a] - f[a], abs(out[a]) + abs(f[a])
+        for c in range(len(size) or len(x)):
+            missed -= J[a, c] * (point[c] - x[c])
+            terms += abs(J[a, c]) * (abs(point[c]) + abs(x[c]))
+        out[a] = 0.0 if abs(missed) < ROUND_OFF * terms else missed
 
-    The move, Φ and Q are left in _MOVE, _CHANGE and _SUBSTEP_NOISE.
-    """
+
+def _move_mean(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> float:
+    """Set _MOVE, and h (J(U) − J) in _CHANGE. It gives the move's error over what is allowed."""
     V, M, n = flow.vectors, flow.matrices, len(size) or len(flow.W)
-    x, moved, move, S = V[X], V[_MOVED], V[_MOVE], V[_SPARE:]
-    f, U, f_end, D, b, error, one, other = S[0], S[1], S[2], S[3], S[4], S[5], S[6], S[7]
-    phi, Q, J, change, product = M[_PHI:], M[_SUBSTEP_NOISE], M[_J], M[_CHANGE], M[_PRODUCT]
-    _evaluate(flow.dynamics, x, u, f, J)
-    if not _exponentials(flow, h, size):
-        return np.inf
+    x, moved, move, f, S = V[X], V[_MOVED], V[_MOVE], V[_RATES], V[_SPARE:]
+    U, inner, D, b, error, one, other = S[0], S[1], S[2], S[3], S[4], S[5], S[6]
+    phi, J, change = M[_PHI:], M[_J], M[_CHANGE]
     _apply(phi[1], f, move, size)
-    _apply(phi[0], f, one, size)
     for a in range(n):
         move[a] *= h
-        U[a] = x[a] + move[a]
-    _evaluate(flow.dynamics, U, u, f_end, change)
+        U[a], one[a] = x[a] + move[a], x[a] + INNER * move[a]
+    _remainder(flow, u, U, D, change, size)
+    _remainder(flow, u, one, other, M[_PRODUCT], size)
     for a in range(n):
-        missed, terms = f_end[a] - f[a], abs(f_end[a]) + abs(f[a])
         for c in range(n):
-            missed -= J[a, c] * (U[c] - x[c])
-            terms += abs(J[a, c]) * (abs(U[c]) + abs(x[c]))
             change[a, c] = h * (change[a, c] - J[a, c])
-        D[a] = 0.0 if abs(missed) < ROUND_OFF * terms else missed
+    _apply(change, move, b, size)
+    for a in range(n):  # less the cubic that has the remainder's value and slope at both ends
+        other[a] = h * (other[a] - INNER * INNER * (3 - 2 * INNER) * D[a])
+        other[a] += INNER * INNER * (1 - INNER) * b[a]
+    _apply(phi[1], other, inner, size)
+    _apply(phi[0], f, one, size)
     _apply(change, one, b, size)
     for a in range(n):
         b[a] -= 2 * D[a]
@@ -166,17 +180,48 @@ def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> flo
         move[a] += other[a]
     _apply(change, other, one, size)
     _apply(phi[2], one, other, size)
-    _multiply(1.0, change, phi[1], 0.0, change, product, size)
-    _multiply(1.0, phi[2], product, 1.0, phi[0], change, size)
     worst = 0.0
     for a in range(n):
         allowed = OF_THE_MOVE * (abs(moved[a]) + abs(move[a])) + ROUND_OFF * abs(x[a]) + 1e-300
-        allowed += OF_THE_NOISE * math.sqrt(abs(Q[a, a]) / fraction)
-        total = (abs(error[a]) + abs(other[a])) / allowed
+        allowed += OF_THE_NOISE * math.sqrt(abs(M[_SUBSTEP_NOISE, a, a]) / fraction)
+        total = (abs(error[a]) + abs(other[a]) + abs(inner[a])) / allowed
         if not total + allowed < np.inf:
             return np.inf
         worst = max(worst, total)
     return worst
+
+
+def _correct_covariance(flow: Flow, fraction: float, size: Size) -> float:
+    """Put Φ in _CHANGE, and correct Q. It gives the square of that change over what is allowed."""
+    M, n, spread = flow.matrices, len(size) or len(flow.W), flow.vectors[_SPARE]
+    phi, Q, Phi, product, T = M[_PHI:], M[_SUBSTEP_NOISE], M[_CHANGE], M[_PRODUCT], M[_PHI + 4]
+    _multiply(1.0, M[_CHANGE], phi[1], 0.0, phi[1], product, size)
+    _multiply(1.0, phi[2], product, 1.0, phi[0], Phi, size)
+    _multiply(2 / 3, phi[2], product, 1.0, M[_IDENTITY], T, size)
+    worst = _rate(product, spread, size)
+    _carry_noise(T, Q, 0.0, Q, product, size)
+    for a in range(n):
+        spread[a] = math.sqrt(abs(Q[a, a]))
+    # A noise that reaches a state only through the change would be halved for ever.
+    for a in range(n if fraction > FINEST_FOR_NOISE else 0):
+        changed, whole = 0.0, 1e-300
+        for c in range(n):
+            changed += abs(Phi[a, c] - phi[0, a, c]) * spread[c]
+            whole += abs(Phi[a, c]) * spread[c]
+        worst = max(worst, changed / whole)
+    return (worst / OF_THE_SLOPES) * (worst / OF_THE_SLOPES)
+
+
+def _substep(flow: Flow, u: Array, h: float, fraction: float, size: Size) -> float:
+    """Try a substep, which is this `fraction` of a period. It gives the error over what is allowed.
+
+    The move, Φ and Q are left in _MOVE, _CHANGE and _SUBSTEP_NOISE.
+    """
+    _evaluate(flow.dynamics, flow.vectors[X], u, flow.vectors[_RATES], flow.matrices[_J])
+    if not _exponentials(flow, h, size):
+        return np.inf
+    error = _move_mean(flow, u, h, fraction, size)
+    return max(error, _correct_covariance(flow, fraction, size)) if error < np.inf else np.inf
 
 
 def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
@@ -214,7 +259,7 @@ def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
         for a in range(n):
             x[a], moved[a] = x[a] + move[a], moved[a] + move[a]
         if left < TICKS:
-            _carry_noise(M[_CHANGE], Q, M[_SUBSTEP_NOISE], M[_PRODUCT], size)
+            _carry_noise(M[_CHANGE], Q, 1.0, M[_SUBSTEP_NOISE], M[_PRODUCT], size)
             _multiply(1.0, M[_CHANGE], Phi, 0.0, Phi, M[_PRODUCT], size)
         new_Phi, new_Q = (M[_PRODUCT], Q) if left < TICKS else (M[_CHANGE], M[_SUBSTEP_NOISE])
         for a in range(n):

@@ -88,7 +88,9 @@ class Problem:
 
         For a nonlinear plant it is an `ExtendedKalmanFilter`.
         """
-        return kalman_filter_of(*centre_of_problem(self), **{**self._kalman, **changes})
+        kalman = kalman_filter_of(*centre_of_problem(self), **{**self._kalman, **changes})
+        kalman._columns = self._columns
+        return kalman
 
     def design(self, **changes: Any) -> Design:
         """Design the filter, with any of the file's options changed."""

@@ -127,7 +127,9 @@ def _function(fields: Fields) -> Replay:
         raise TooLargeError(
             f"a function has over {MAX_OPERATIONS:,} operations, which is the limit."
         )
-    return Replay(Program(fields["operations"], fields["outputs"]), fields["constants"])
+    stored = fields["constants"]
+    constants = np.where(np.abs(stored) == np.finfo(float).max, np.copysign(np.inf, stored), stored)
+    return Replay(Program(fields["operations"], fields["outputs"]), constants)
 
 
 def _kalman_fields(kalman: Kalman) -> Fields:
@@ -145,7 +147,15 @@ def _kalman_fields(kalman: Kalman) -> Fields:
         "P0": None if kalman._stationary else start.root @ start.root.T,
         "gate": kalman.gate,
         "recover": kalman.recover,
+        "columns": kalman._columns,
     }
+
+
+def _kalman(fields: Fields) -> Kalman:
+    columns = fields.pop("columns", {})
+    kalman = kalman_filter_of(**fields)
+    kalman._columns = {str(signal): [*map(str, names)] for signal, names in columns.items()}
+    return kalman
 
 
 def _family_fields(family: Family) -> Fields:
@@ -268,12 +278,12 @@ KINDS = (
         },
         _function,
     ),
-    Kind("KalmanFilter", KalmanFilter, _kalman_fields, lambda fields: KalmanFilter(**fields)),
+    Kind("KalmanFilter", KalmanFilter, _kalman_fields, _kalman),
     Kind(
         "ExtendedKalmanFilter",
         ExtendedKalmanFilter,
         _kalman_fields,
-        lambda fields: ExtendedKalmanFilter(**fields),
+        _kalman,
     ),
     _CONTINUOUS._replace(fields_of=_continuous_fields, build=lambda fields: Continuous(**fields)),
     _plain("Sector", Sector, "matrix upper lower argument function level"),

@@ -1,6 +1,7 @@
 """NumPy's functions of arrays that do not work on objects, written so that they can be traced."""
 
 from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -66,28 +67,47 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _solve(a: Any, b: Any) -> Array:
-    """Gaussian elimination, in which the choice of each pivot is a `where`."""
-    M, right = np.array(a, dtype=object), np.array(b, dtype=object)
+def _eliminated(a: Any, b: Any) -> tuple[Array, Any]:
+    """The solution and the determinant, by Gaussian elimination with pivots by `where`."""
+    M, right, determinant = np.array(a, dtype=object), np.array(b, dtype=object), 1.0
     n = len(M)
     if M.shape != (n, n) or len(right) != n:
-        raise ValueError(f"solve needs a square matrix, but has {M.shape} and {right.shape}")
+        raise ValueError(
+            f"a square matrix is needed, but the shapes are {M.shape} and {right.shape}"
+        )
     rows = list(np.hstack([M, right.reshape(n, -1)]))
     for i in range(n):
         for j in range(i + 1, n):
             swap = scalar.less(apply("fabs", rows[i][i]), apply("fabs", rows[j][i]))
             pair = rows[i], rows[j]
             rows[i], rows[j] = (each(scalar.where, swap, *two) for two in (pair[::-1], pair))
+            determinant = scalar.where(swap, apply("neg", determinant), determinant)
+        determinant = scalar.mul(determinant, rows[i][i])
         rows[i] = each(scalar.div, rows[i], rows[i][i])
         for j in {*range(n)} - {i}:
             rows[j] = each(scalar.sub, rows[j], each(scalar.mul, rows[i], rows[j][i]))
-    return np.array(rows)[:, n:].reshape(right.shape)
+    return np.array(rows)[:, n:].reshape(right.shape), determinant
+
+
+def _norm(x: Any, ord: Any = None, *others: Any, **options: Any) -> Any:
+    entries = np.array(x, dtype=object)
+    if ord == np.inf and entries.ndim == 1:
+        return reduce(scalar.maximum, each(partial(apply, "fabs"), entries))
+    return np.linalg.norm(entries, ord, *others, **options)
+
+
+def _is_close(a: Any, b: Any, rtol: float = 1e-5, atol: float = 1e-8) -> Array:
+    return each(lambda one, other: abs(one - other) <= atol + rtol * abs(other), a, b)
 
 
 ARRAY_FUNCTIONS: Mapping[Callable[..., Any], Callable[..., Any]] = {
     np.where: lambda condition, x, y: each(scalar.where, condition, x, y),
     np.select: _select,
     np.interp: _interp,
-    np.linalg.solve: _solve,
-    np.linalg.inv: lambda a: _solve(a, np.eye(len(a))),
+    np.isclose: _is_close,
+    np.sinc: lambda x: each(lambda a: scalar.where(a == 0, 1, np.sin(np.pi * a) / (np.pi * a)), x),
+    np.linalg.norm: _norm,
+    np.linalg.solve: lambda a, b: _eliminated(a, b)[0],
+    np.linalg.inv: lambda a: _eliminated(a, np.eye(len(a)))[0],
+    np.linalg.det: lambda a: _eliminated(a, np.zeros(len(a)))[1],
 }

@@ -51,6 +51,8 @@ class _Graph:
     def __init__(self) -> None:
         self.casadi = require_casadi()
         self.symbols: dict[Instruction, Any] = {}
+        self._exponential: set[int] = set()
+        """The sums and products that have an exponential in them."""
 
     def symbol(self, *meaning: Any) -> Any:
         if meaning not in self.symbols:
@@ -71,9 +73,17 @@ class _Graph:
             return ca.if_else(*arguments)
         operation = ca.SX.unary if len(arguments) == 1 else ca.SX.binary
         found = operation(getattr(ca, f"OP_{name.upper()}"), *arguments)
+        has_one = any(one.element_hash() in self._exponential for one in arguments)
+        if name in ("exp", "cosh") or (has_one and name in ("add", "sub", "mul")):
+            self._exponential.add(found.element_hash())
         # A norm or a root has no finite slope at zero, where many filters start. Zero serves.
         if name == "sqrt":
             return ca.if_else(arguments[0] == 0, 0, found)
+        if (
+            name == "div" and arguments[1].element_hash() in self._exponential
+        ):  # the flat tail of a logistic, where exp overflows
+            is_flat = ca.logic_and(ca.fabs(arguments[1]) > 1e30, ca.fabs(arguments[0]) < 1e10)
+            return ca.if_else(is_flat, self.symbol("fixed") <= found, found)
         if name in ("pow", "atan2"):
             size = arguments[0] if name == "pow" else ca.fabs(arguments[0]) + ca.fabs(arguments[1])
             return ca.if_else(size == 0, self.symbol("fixed") <= found, found)

@@ -16,15 +16,29 @@ less, at_most, equal, unequal = (partial(apply, name) for name in ("lt", "le", "
 _LARGEST_UNROLLED_POWER = 8
 
 
+def _chosen(b_wins: Any, a_wins: Any, a: Any, b: Any) -> Any:
+    """Where neither wins, one is NaN, and so is their sum."""
+    return where(b_wins, b, where(a_wins, a, add(a, b)) if isinstance(b, Node) else a)
+
+
 def maximum(a: Any, b: Any) -> Any:
     """At a tie it has the slope of the node, so a filter can leave a limit that it starts on."""
     a, b = (a, b) if isinstance(a, Node) else (b, a)
-    return where(less(a, b), b, a)
+    return _chosen(less(a, b), at_most(b, a), a, b)
 
 
 def minimum(a: Any, b: Any) -> Any:
     a, b = (a, b) if isinstance(a, Node) else (b, a)
-    return where(less(b, a), b, a)
+    return _chosen(less(b, a), at_most(a, b), a, b)
+
+
+def _is_nan(a: Any) -> Any:
+    """CasADi would take a != a for 0."""
+    return equal(at_most(apply("fabs", a), math.inf), 0)
+
+
+def _ignoring_nan(extreme: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    return where(_is_nan(a), b, where(_is_nan(b), a, extreme(a, b)))
 
 
 def sign(a: Any) -> Any:
@@ -53,7 +67,18 @@ def _truncate(a: Any) -> Any:
 
 
 def _log_add_exp(a: Any, b: Any) -> Any:
-    return add(maximum(a, b), apply("log1p", apply("exp", sub(minimum(a, b), maximum(b, a)))))
+    high, low = where(less(a, b), b, a), where(less(a, b), a, b)
+    return add(high, apply("log1p", apply("exp", sub(low, high))))
+
+
+def _logistic(a: Any) -> Any:
+    small = apply("exp", where(less(a, 0), a, apply("neg", a)))
+    return div(where(less(a, 0), small, 1), add(1, small))
+
+
+def _round_half_to_even(a: Any) -> Any:
+    up = apply("floor", add(a, 0.5))
+    return where(equal(sub(up, a), 0.5), mul(2, _floor_divide(up, 2)), up)
 
 
 ELEMENTWISE: Mapping[str, Callable[..., Any]] = {
@@ -75,17 +100,20 @@ ELEMENTWISE: Mapping[str, Callable[..., Any]] = {
     "log2": lambda a: div(apply("log", a), math.log(2)),
     "log10": lambda a: div(apply("log", a), math.log(10)),
     "logaddexp": _log_add_exp,
-    "expit": lambda a: add(mul(apply("tanh", mul(a, 0.5)), 0.5), 0.5),
+    "expit": _logistic,
+    "erfc": lambda a: sub(1, apply("erf", a)),
     **dict.fromkeys(("deg2rad", "radians"), lambda a: mul(a, math.pi / 180)),
     **dict.fromkeys(("rad2deg", "degrees"), lambda a: mul(a, 180 / math.pi)),
     "absolute": partial(apply, "fabs"),
     "sign": sign,
     "heaviside": lambda a, at_zero: where(equal(a, 0), at_zero, less(0, a)),
-    **dict.fromkeys(("maximum", "fmax"), maximum),
-    **dict.fromkeys(("minimum", "fmin"), minimum),
+    "maximum": maximum,
+    "minimum": minimum,
+    "fmax": partial(_ignoring_nan, maximum),
+    "fmin": partial(_ignoring_nan, minimum),
     "clip": lambda a, low, high: minimum(maximum(a, low), high),
     "trunc": _truncate,
-    "rint": lambda a: apply("floor", add(a, 0.5)),
+    "rint": _round_half_to_even,
     "floor_divide": _floor_divide,
     "remainder": lambda a, b: sub(a, mul(_floor_divide(a, b), b)),
     "fmod": lambda a, b: sub(a, mul(_truncate(div(a, b)), b)),
@@ -95,9 +123,10 @@ ELEMENTWISE: Mapping[str, Callable[..., Any]] = {
     "greater_equal": lambda a, b: at_most(b, a),
     "equal": equal,
     "not_equal": unequal,
-    "isnan": lambda a: unequal(a, a),
+    "isnan": _is_nan,
     **dict.fromkeys(("logical_not", "invert"), lambda a: equal(a, 0)),
     **dict.fromkeys(("logical_and", "bitwise_and"), lambda a, b: where(a, unequal(b, 0), 0)),
     **dict.fromkeys(("logical_or", "bitwise_or"), lambda a, b: where(a, 1, unequal(b, 0))),
+    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda a, b: unequal(equal(a, 0), equal(b, 0))),
 }
 """By the name of NumPy's ufunc."""

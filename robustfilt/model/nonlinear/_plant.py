@@ -232,10 +232,12 @@ def traces_of(plant: NonlinearPlant) -> tuple[Traced, Traced, Traced]:
 def require_faithful(plant: NonlinearPlant, *points: Array) -> None:
     """Raise unless every trace still gives what its function does.
 
-    `points` are x and u, with a row for each. By default they are those of the first check.
+    That is tested where it first was, and at any further rows of x and u in `points`.
     """
     for traced in traces_of(plant):
-        traced.require_faithful(*(points or traced.probes))
+        traced.require_faithful(*traced.probes)
+        if points:
+            traced.require_faithful(*points)
 
 
 def _linear(

@@ -17,7 +17,7 @@ from ._tape import Node, Untraceable
 
 NEEDS_A_NUMBER = (
     "Use NumPy's functions, such as np.sin in place of math.sin, and leave out float() and int(). "
-    "Collect results in a list, or in np.zeros_like(x), since np.zeros(n) holds only numbers. "
+    "Collect results in a list, or in an array that was made with dtype=x.dtype. "
     "Write a table or a spline with np.interp."
 )
 NEEDS_A_BRANCH = (
@@ -43,8 +43,10 @@ def _wrapped(value: Any) -> Any:
 def _ufunc(_: Any, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
     """``__array_ufunc__``, of a symbol and of an array of them."""
     out, _ = options.pop("out", None), options.pop("dtype", None)
-    if ufunc is np.matmul:
-        found = np.matmul(*map(_plain, inputs))
+    if options.pop("where", True) is not True:
+        raise Untraceable("Write np.where(condition, a, b) in place of the argument where=.")
+    if ufunc is np.matmul or (ufunc in (np.add, np.multiply) and method != "__call__"):
+        found = getattr(ufunc, method)(*map(_plain, inputs), **options)
     elif (function := ELEMENTWISE.get(ufunc.__name__)) is None:
         raise Untraceable(f"Write {ufunc.__name__} with simpler functions, or with np.interp.")
     elif method == "__call__" and all(isinstance(one, Node | float | int) for one in inputs):
@@ -69,6 +71,11 @@ def _as_arrays(value: Any) -> Any:
     return _plain(value).view(Symbols) if isinstance(value, Node) else value
 
 
+def _converted(value: Any, dtype: Any) -> Any:
+    kind = np.dtype(dtype).kind
+    return np.trunc(value) if kind in "iu" else value != 0 if kind == "b" else value
+
+
 class Symbols(np.ndarray[Any, Any]):
     """An array of symbols and numbers."""
 
@@ -82,8 +89,8 @@ class Symbols(np.ndarray[Any, Any]):
         # NumPy's own functions call others, and need an array from those even if it has no axes.
         return found if isinstance(found, Symbols) else _wrapped(found)
 
-    def astype(self, *_: Any, **__: Any) -> Any:
-        return self.copy()
+    def astype(self, dtype: Any, *_: Any, **__: Any) -> Any:
+        return _converted(self.copy(), dtype)
 
 
 class Symbol(Node, NDArrayOperatorsMixin):
@@ -110,6 +117,10 @@ class Symbol(Node, NDArrayOperatorsMixin):
         return self
 
     copy = item
+    T = real = property(item)
+
+    def astype(self, dtype: Any) -> Any:
+        return _converted(self, dtype)
 
     def __bool__(self) -> NoReturn:
         raise Untraceable(NEEDS_A_BRANCH)
@@ -127,5 +138,5 @@ class Symbol(Node, NDArrayOperatorsMixin):
 
 
 # Like a float, a symbol never changes: a += b makes a new one.
-for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or"):
+for _name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "and", "or", "xor"):
     setattr(Symbol, f"__i{_name}__", getattr(Symbol, f"__{_name}__"))

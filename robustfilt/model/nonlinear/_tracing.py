@@ -22,24 +22,12 @@ from ._symbols import NEEDS_A_NUMBER, Symbol, Symbols
 from ._tape import Node, Tape, Untraceable, apply, table_at
 
 Function = Callable[[Any, Any], Any]
-_LIBRARIES = str(Path(__file__).parents[2]), str(Path(np.__file__).parents[1])
 _PROBE_SIZES = (0.5, 1.0, 3.0, 30.0, 1000.0)
-_SHARPER_REMEDIES = {
-    r"\bmath\.a(sin|cos|tan|tan2|sinh|cosh|tanh)\(": r"Write np.arc\1 in place of math.a\1.",
-    r"\bmath\.(sinh?|cosh?|tanh?|sqrt|exp|log|hypot)\(": r"Write np.\1 in place of math.\1.",
-    r"\bfloat\(": "Leave out float().",
-    r"dtype *= *(np\.)?float": "Leave out dtype=.",
-    r"^\w+\[.*\] *[-+]?= (?!.*math\.)": "Collect the results in a list, or in np.zeros_like(x).",
-}
-_PLAIN_ARRAYS = (
-    "Build any array of such values with np.stack([...]), not np.array([...]), and write a table "
-    "or a spline with np.interp."
-)
 
 
 def flat_entries(result: Any) -> Iterator[Any]:
     """The entries of a number, or of lists and arrays at any depth."""
-    if isinstance(result, np.ndarray):
+    if isinstance(result, np.ndarray) or hasattr(result, "iloc"):
         result = np.asarray(result).ravel().tolist()
     if not isinstance(result, list | tuple):
         yield result
@@ -48,53 +36,12 @@ def flat_entries(result: Any) -> Iterator[Any]:
         yield from flat_entries(entry)
 
 
-def _failure(name: str, error: Exception, states: int, inputs: int) -> ModelError:
-    """Why the function cannot be traced, with the user's line and its remedy."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(_LIBRARIES)] or frames[1:2]
-    line, where = "", ""
-    if own:
-        line = own[-1].line or ""
-        where = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}"
-        where += f", `{line}`" if line else ""
-    cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
-    remedy = str(cause)
-    if remedy == NEEDS_A_NUMBER:
-        matches = ((re.search(form, line), text) for form, text in _SHARPER_REMEDIES.items())
-        remedy = " ".join(found.expand(text) for found, text in matches if found) or remedy
-    elif not isinstance(cause, Untraceable):
-        remedy = f"{type(error).__name__}: {remedy.rstrip('.')}."
-        if isinstance(error, IndexError | ValueError):
-            return ModelError(
-                f"{name} fails{where}, with {remedy} x has {count(states, 'entry', 'entries')}, "
-                f"one for each row of Bw, and u has {inputs}, as inputs= says."
-            )
-        if not isinstance(error, TypeError | AttributeError):
-            return ModelError(f"{name} fails{where}, with {remedy}")
-        remedy += f" {_PLAIN_ARRAYS}"
-    return ModelError(
-        f"{name} cannot be traced{where}, since x and u stand for every value at once. {remedy}"
-    )
 
 
-def _require_two_arguments(name: str, function: Any) -> None:
-    if not callable(function):
-        raise ModelError(
-            f"{name} must be a function of (x, u), but it is a {type(function).__name__}."
-        )
-    try:
-        inspect.signature(function).bind(None, None)
-    except TypeError:
-        raise ModelError(
-            f"{name} must take (x, u), even if there is no input. Give any parameters through an "
-            "outer function, or functools.partial."
-        ) from None
-    except ValueError:  # it has no signature to read
-        pass
 
 
 def _trace(name: str, function: Function, states: int, inputs: int) -> tuple[Program, Array]:
-    _require_two_arguments(name, function)
+    require_two_arguments(name, function)
     tape = Tape(Symbol)
     x, u = (
         np.array([tape.write(signal, i) for i in range(size)], dtype=object).view(Symbols)
@@ -111,7 +58,7 @@ def _trace(name: str, function: Function, states: int, inputs: int) -> tuple[Pro
     except RobustFiltError as error:
         raise type(error)(f"in {name}, {error}") from None
     except Exception as error:
-        raise _failure(name, error, states, inputs) from error
+        raise failure(name, error, states, inputs) from error
     if np.isnan(tape.constants).any():
         raise ModelError(f"{name} computes with a constant that is NaN. Check its parameters.")
     return program, np.array([*tape.constants, 0.0])  # never empty, so that it has an address
@@ -210,7 +157,7 @@ class Traced:
 
     def require_faithful(self, x: Array, u: Array, *, must_run: bool = False) -> None:
         """Raise unless the program gives what the function does, at each row of x and u."""
-        ours, jacobian = self.at(x, u)
+        ours = self.at(x, u)[0]
         theirs, errors = np.full(ours.shape, np.nan), []
         with np.errstate(all="ignore"):
             for k in range(len(x)):
@@ -220,23 +167,28 @@ class Traced:
                 except Exception as error:  # the point may be outside its domain
                     errors.append(error)
                     theirs[k] = ours[k]
-            terms = np.nan_to_num(np.abs(jacobian) @ np.abs(x)[..., None])[..., 0]
-            largest = np.abs(np.hstack([x, u])).max(axis=1, keepdims=True)
-            largest = largest + np.abs(self.constants[np.isfinite(self.constants)]).max()
-            allowed = 1e-8 * (np.abs(ours) + terms) + 1e-14 * largest
-            differs = ~(np.abs(ours - theirs) <= allowed) & (
-                np.isfinite(ours) | np.isfinite(theirs)
-            )
+            gaps = np.where(np.isfinite(ours) | np.isfinite(theirs), np.abs(ours - theirs), 0)
+            suspects = np.argwhere(~(gaps <= 1e-9 * np.abs(ours)) & (gaps != 0))
         if must_run and len(errors) == len(x):
-            raise _failure(self.name, errors[0], self.states, self.inputs) from errors[0]
-        if differs.any():
-            k, row = np.argwhere(differs)[0]
-            raise ModelError(
-                f"{self.name} gives {theirs[k, row]:.9g} in row {row} at {describe(x[k], u[k])}, "
-                f"but its trace gives {ours[k, row]:.9g}. It must depend on x and u alone: with no "
-                "random numbers, no memory, no try and no test of their type. If a value that it "
-                "reads has changed, build the plant again."
-            )
+            raise failure(self.name, errors[0], self.states, self.inputs) from errors[0]
+        for k, row in suspects:
+            if not gaps[k, row] <= self._round_off(x[k], u[k])[row]:
+                raise ModelError(
+                    f"{self.name} gives {theirs[k, row]:.9g} in row {row} at {describe(x[k], u[k])}"
+                    f", but its trace gives {ours[k, row]:.9g}. It must depend on x and u alone: "
+                    "with no random numbers, no memory, no try, no test of their type and no sum of "
+                    "comparisons. If a value that it reads has changed, build the plant again."
+                )
+
+    def _round_off(self, x: Array, u: Array) -> Array:
+        """How far each value moves if every result on the way is a thousand roundings off."""
+        rng, replay = np.random.default_rng(0), Replay(self.program, self.constants)
+
+        def shaken(name: str, *arguments: Any) -> Any:
+            return replay.execute(x, u, name, *arguments) * (1 + rng.normal(scale=1e-13))
+
+        with np.errstate(all="ignore"):
+            return np.asarray(10 * np.ptp([interpret(self.program, shaken) for _ in range(8)], axis=0))
 
 
 def describe(x: Array, u: Array) -> str:
@@ -252,15 +204,14 @@ class Replay:
     program: Program
     constants: Array
 
-    def __call__(self, x: Any, u: Any) -> list[Any]:
+    def execute(self, x: Any, u: Any, name: str, *arguments: Any) -> Any:
         leaves = {"x": x, "u": u, "constant": self.constants}
+        if name in leaves:
+            return leaves[name][arguments[0]]
+        if name == "interp":
+            a, start, n = arguments
+            return table_at(a, *self.constants[start : start + 2 * n].reshape(2, n))
+        return float(arguments[0]) if name == "number" else apply(name, *arguments)
 
-        def execute(name: str, *arguments: Any) -> Any:
-            if name in leaves:
-                return leaves[name][arguments[0]]
-            if name == "interp":
-                a, start, n = arguments
-                return table_at(a, *self.constants[start : start + 2 * n].reshape(2, n))
-            return float(arguments[0]) if name == "number" else apply(name, *arguments)
-
-        return interpret(self.program, execute)
+    def __call__(self, x: Any, u: Any) -> list[Any]:
+        return interpret(self.program, partial(self.execute, x, u))
