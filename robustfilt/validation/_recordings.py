@@ -10,7 +10,7 @@ import numpy as np
 from robustfilt._util import Array, as_list, check, count
 from robustfilt._util._seeds import Seed, streams
 from robustfilt.errors import ModelError
-from robustfilt.estimators.fitting._likelihood import _each, _is_several
+from robustfilt.estimators.fitting._recordings import is_several, one_for_each
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.network._channel import Channel, rows_of
@@ -156,9 +156,9 @@ def read_recordings(
             "ages and through are both given. A recording with ages has crossed its network "
             "already, so leave out through; or else leave out ages."
         )
-    if not _is_several(y, sizes[0]):
+    if not is_several(y, sizes[0]):
         return list(_split(sizes, channels, seed, y, given))
-    lists = {name: _each(name, value, y) for name, value in given.items() if name != "x0"}
+    lists = {name: one_for_each(name, value, y) for name, value in given.items() if name != "x0"}
     lists["x0"] = _starts(given["x0"], len(y))
     found: list[Recording] = []
     for i, own_seed in enumerate([seed, *streams(seed, len(y) - 1)]):

@@ -110,7 +110,11 @@ AT_REST = {
         [0, 0, 0, 1],
         [0, 0, 0, 0],
     ),
-    "a spring that stiffens": (lambda x, u: [x[1], -x[2] * x[0], 200 - 2 * x[2]], [0, 1, 0], [0, 0, 1]),
+    "a spring that stiffens": (
+        lambda x, u: [x[1], -x[2] * x[0], 200 - 2 * x[2]],
+        [0, 1, 0],
+        [0, 0, 1],
+    ),
     "a fan that runs down": (lambda x, u: [-5 * x[1] * x[0], -10 * x[1]], [0.1, 0], [0, 1]),
 }
 

@@ -110,7 +110,9 @@ def test_a_saved_plant_is_its_arithmetic(tmp_path, suffix):
     for plant in (cell(), robot(), clipped):
         rf.save(plant, path := tmp_path / f"plant.{suffix}")
         assert_same_plant(rf.load(path), plant)
-    headers = [rf.ExtendedKalmanFilter(p, **START).to_c("f", "float") for p in (rf.load(path), plant)]
+    headers = [
+        rf.ExtendedKalmanFilter(p, **START).to_c("f", "float") for p in (rf.load(path), plant)
+    ]
     assert headers[0] == headers[1]
     with pytest.raises(rf.ModelError, match="Save one member"):
         rf.save(rf.Family(pendulum, length=(1, 2)), path)

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+import scipy.linalg
 from numpy.testing import assert_allclose
 from scipy import special
 from scipy.interpolate import CubicSpline
@@ -13,7 +14,6 @@ from support.c_program import INIT, run_in_c
 from support.nonlinear import cell, pendulum, slopes
 
 import robustfilt as rf
-import scipy.linalg
 
 M = np.array([[2.0, 0, -1], [0.5, 1, 0], [1, 3, 4]])
 POINTS, VALUES = [-1, 0, 0.5, 0.5, 2], [3, 1, 2, 4, -1]
@@ -122,11 +122,25 @@ TRACEABLE = {
     ],
     "a zero pivot": lambda x, u: np.linalg.solve(np.array([[0, x[0]], [x[1], 1]]), u),
     "determinants": lambda x, u: np.linalg.det(np.block([[x[0], x[1]], [u[0], x[2]]])),
-    "a mass matrix": lambda x, u: np.linalg.inv(np.block([[2 + np.cos(x[0]), x[1]], [x[1], 3]])) @ u,
-    "conversions": lambda x, u: [(3 * x).astype(int), (x[0] > 0).astype(float), x[0].T, np.sinc(x[0])],
+    "a mass matrix": lambda x, u: (
+        np.linalg.inv(np.block([[2 + np.cos(x[0]), x[1]], [x[1], 3]])) @ u
+    ),
+    "conversions": lambda x, u: [
+        (3 * x).astype(int),
+        (x[0] > 0).astype(float),
+        x[0].T,
+        np.sinc(x[0]),
+    ],
     "tests": lambda x, u: [np.isclose(x[0], 0), (x[0] > 0) ^ (x[1] > 0), np.linalg.norm(x, np.inf)],
-    "a root as a limit": lambda x, u: [np.minimum(x[0], np.sqrt(1 - u[0] ** 2)), np.fmax(np.sqrt(x), 0.3)],
-    "tails": lambda x, u: [np.log(special.expit(30 * x)), special.erfc(x), 1 / (1 + np.exp(2000 + x))],
+    "a root as a limit": lambda x, u: [
+        np.minimum(x[0], np.sqrt(1 - u[0] ** 2)),
+        np.fmax(np.sqrt(x), 0.3),
+    ],
+    "tails": lambda x, u: [
+        np.log(special.expit(30 * x)),
+        special.erfc(x),
+        1 / (1 + np.exp(2000 + x)),
+    ],
     "special": lambda x, u: [special.erf(x), special.expit(x[0])],
     "a plain array of symbols": lambda x, u: np.sin(np.asarray([x[0], x[1] * u[0]])),
     "in place": in_place,

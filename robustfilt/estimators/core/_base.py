@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from robustfilt._util import Array, MatrixLike, check, warn
+from robustfilt._util import Array, FrozenMap, MatrixLike, check, warn
 from robustfilt.analysis._coupled_riccati import root_of, stationary_covariance
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST

@@ -55,7 +55,7 @@ def is_several(y: Any, outputs: int) -> bool:
     return all(len(shape) and math.prod(shape) > outputs for shape in shapes)
 
 
-def _each(name: str, value: Any, y: Any) -> list[Any]:
+def one_for_each(name: str, value: Any, y: Any) -> list[Any]:
     """One for each recording. One that is not a list of as many serves them all."""
     listed = isinstance(value, list | tuple) and len(value) == len(y)
     if listed and all(one is None or hasattr(one, "__len__") for one in value):
@@ -119,7 +119,7 @@ def read_experiments(
         if starts is not None:
             found = [found[0].runs(slice(r, r + 1)) for r in range(len(found[0].data.y))]
     else:
-        found, lists = [], {name: _each(name, value, y) for name, value in others.items()}
+        found, lists = [], {name: one_for_each(name, value, y) for name, value in others.items()}
         for i, one in enumerate(y):
             try:
                 found.append(_experiment(kalman, one, **{k: v[i] for k, v in lists.items()}))

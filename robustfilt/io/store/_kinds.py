@@ -14,7 +14,7 @@ from robustfilt.design.core._model import UncertainModel
 from robustfilt.design.core._proof import Proof, ProvenBound, WorstPoint
 from robustfilt.design.core._task import FilterStructure, LmiOptions, Task
 from robustfilt.errors import ModelError, TooLargeError
-from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman
+from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman, kalman_filter_of
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.model.filter._filter import (
     Filter,
@@ -127,7 +127,7 @@ def _function(fields: Fields) -> Replay:
         raise TooLargeError(
             f"a function has over {MAX_OPERATIONS:,} operations, which is the limit."
         )
-    stored = fields["constants"]
+    stored = np.asarray(fields["constants"])
     constants = np.where(np.abs(stored) == np.finfo(float).max, np.copysign(np.inf, stored), stored)
     return Replay(Program(fields["operations"], fields["outputs"]), constants)
 

@@ -30,7 +30,9 @@ _OTHERWISE = (
     "[c, d]]), in place of np.array. Write a table, a spline or another library's function with "
     "np.interp."
 )
-_OF_SIZES = re.compile("out of bounds|out of range|to unpack|broadcast|mismatch|not aligned|reshape")
+_OF_SIZES = re.compile(
+    "out of bounds|out of range|to unpack|broadcast|mismatch|not aligned|reshape"
+)
 
 
 def failure(name: str, error: Exception, states: int, inputs: int) -> ModelError:

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
-import re
-import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
-from pathlib import Path
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from robustfilt._util import Array, check, count
+from robustfilt._util import Array, check
 from robustfilt.errors import ModelError, RobustFiltError
 from ._derivatives import with_jacobian
 from ._machine_code import MachineCode, machine_code
 from ._program import Program, depends_on_state, interpret, pruned
-from ._symbols import NEEDS_A_NUMBER, Symbol, Symbols
-from ._tape import Node, Tape, Untraceable, apply, table_at
+from ._remedies import failure, require_two_arguments
+from ._symbols import Symbol, Symbols
+from ._tape import Node, Tape, apply, table_at
 
 Function = Callable[[Any, Any], Any]
 _PROBE_SIZES = (0.5, 1.0, 3.0, 30.0, 1000.0)
@@ -34,10 +31,6 @@ def flat_entries(result: Any) -> Iterator[Any]:
         return
     for entry in result:
         yield from flat_entries(entry)
-
-
-
-
 
 
 def _trace(name: str, function: Function, states: int, inputs: int) -> tuple[Program, Array]:
@@ -176,8 +169,8 @@ class Traced:
                 raise ModelError(
                     f"{self.name} gives {theirs[k, row]:.9g} in row {row} at {describe(x[k], u[k])}"
                     f", but its trace gives {ours[k, row]:.9g}. It must depend on x and u alone: "
-                    "with no random numbers, no memory, no try, no test of their type and no sum of "
-                    "comparisons. If a value that it reads has changed, build the plant again."
+                    "with no random numbers, no memory, no try, no test of their type and no sum "
+                    "of comparisons. If a value that it reads has changed, build the plant again."
                 )
 
     def _round_off(self, x: Array, u: Array) -> Array:
@@ -188,7 +181,9 @@ class Traced:
             return replay.execute(x, u, name, *arguments) * (1 + rng.normal(scale=1e-13))
 
         with np.errstate(all="ignore"):
-            return np.asarray(10 * np.ptp([interpret(self.program, shaken) for _ in range(8)], axis=0))
+            return np.asarray(
+                10 * np.ptp([interpret(self.program, shaken) for _ in range(8)], axis=0)
+            )
 
 
 def describe(x: Array, u: Array) -> str:
