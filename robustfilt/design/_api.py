@@ -23,7 +23,7 @@ from robustfilt.model.plant._plant import Plant
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._polytope import Polytope
 from ._delivery import with_plant_states
-from ._request import for_filter, make_task
+from ._request import for_budget, for_filter, for_search, make_task
 from ._result import Certification, Design
 from ._stable import other_measure
 from ._worst_case import WorstCase, describe_worst
@@ -197,7 +197,7 @@ def design_h2(
 
 def _design(task: Task, options: RunOptions) -> Design:
     start = time.perf_counter()
-    proof = options.prove(task)
+    proof = options.prove(for_budget(task, as_budget(options.budget)))
     warn_of_undisturbed_modes(proof.task, proof.verdict.gains)
     return Design((with_plant_states(proof),), time.perf_counter() - start)
 
@@ -253,7 +253,7 @@ def certify(
         tolerance=tolerance,
     )
     options = RunOptions(budget, solver, progress, full_multiplier)
-    proofs = [options.prove(for_filter(task, filter))]
+    proofs = [options.prove(for_budget(for_filter(task, filter), as_budget(budget)))]
     if proofs[0].verdict.bound is None:  # a theorem on stability alone
         proofs.append(other_measure(proofs[0], measure, options))
     return Certification(tuple(proofs), time.perf_counter() - start)
@@ -284,6 +284,7 @@ def worst_case(
     task = make_task("worst_case", plant, channel, measure, "direct", input_weight=input_weight)
     task = for_filter(task, filter)
     require_searchable(task)
+    task = for_search(task)
     cost = search_cost(task)
     what = f"worst_case for an error system of {n_error_states(task)} states"
     require_within(cost, as_budget(budget), what)

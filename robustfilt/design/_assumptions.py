@@ -67,6 +67,13 @@ def _plants(model: UncertainModel) -> Iterator[str]:
     if model.ranges:
         yield f"The parameters are constant, with {describe_ranges(model.ranges)}."
         yield "The proof is for a polynomial that matches the family to ten digits where tested."
+    if model.noise_ranges:
+        ends = {name: model.searched_ranges[name] for name in model.noise_ranges}
+        yield (
+            f"The proof takes {describe_ranges(ends)}, where the noise is largest. That each of "
+            "these changes only the noise, and is worst there, was tested at over 100 points of "
+            "the box, not proved."
+        )
     if model.varying and model.network.n_modes > 1:
         yield "The parameter, like w, does not depend on the age of the current reading."
     if any(plant._is_linearised for plant in model.polytope.vertices):

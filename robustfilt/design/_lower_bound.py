@@ -35,7 +35,7 @@ from robustfilt.model.network._network import ChannelLike, bind
 from robustfilt.model.plant._plant import Plant, is_linear
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._polytope import Polytope, hull
-from ._request import make_task
+from ._request import for_search, make_task
 
 _ASCENT_SECONDS = 3.0  # the least that is allowed for raising the bound
 _PATIENCE = 10.0  # past the preferred time, the joint bound may cost so many separate ones
@@ -83,7 +83,7 @@ def lower_bound(
     )
     attempts(solver)  # a solver that does not exist is an error, needed or not
     resources = RunOptions(budget, solver, progress).resources
-    return _best_bound(task, resources, progress)
+    return _best_bound(for_search(task), resources, progress)
 
 
 def _best_bound(task: Task, resources: Resources, progress: bool | None) -> float:
@@ -173,7 +173,8 @@ def _known_networks(task: Task) -> list[Task]:
     if not task.model.ranges:
         return [task]
     space = UncertainSet(task)
-    plain = task.with_model(family=None, channels=None).with_structure(order=None)
+    plain = task.with_model(family=None, channels=None, noise_ranges=None, whole_family=None)
+    plain = plain.with_structure(order=None)
     points = space.distinct(np.vstack([space.centre, space.corners]))
     pairs = ((space.plant(point), space.channel(point)) for point in points)
     return [

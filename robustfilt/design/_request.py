@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from robustfilt._util import check
+from robustfilt._util import Budget, check, fits
 from robustfilt.analysis._measures import require_fit, warn_of_ignored_angles
-from robustfilt.design.core._model import UncertainModel
+from robustfilt.design.core._model import MOST_CORNERS, UncertainModel
 from robustfilt.design.core._task import DEFAULT_TOLERANCE, FilterStructure, LmiOptions, Task
+from robustfilt.design.direct._direct_method import DIRECT
+from robustfilt.design.direct.system._effort import FEW_PARAMETERS, n_parameters
 from robustfilt.design.select._order import with_family_order
 from robustfilt.design.select._refusals import own_options_given
 from robustfilt.errors import ModelError
@@ -69,6 +71,15 @@ def make_task(
     return with_family_order(task)
 
 
+def for_budget(task: Task, budget: Budget) -> Task:
+    """The task with each noise at its largest, unless it has few parameters and fits as it is."""
+    if task.model.family is None or not DIRECT.serves(task):
+        return task
+    if n_parameters(task) <= FEW_PARAMETERS and fits(DIRECT.cost(task), budget):
+        return task
+    return replace(task, model=task.model.at_largest_noise())
+
+
 def for_filter(task: Task, gains: Any) -> Task:
     """The task of bounding a user's filter."""
     require_fit(task.model.plant, task.model.network, gains)
@@ -86,7 +97,7 @@ def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:
         require_unchanged(family)
         plant = family.nominal
         if plant.operating_point is not None or isinstance(plant.Bu, Mapping):
-            for corner in corners_of(family):
+            for corner in corners_of(family, MOST_CORNERS):
                 require_one_filter_serves(plant, corner, "a corner of the box")
     polytope = as_polytope(plant, caller)
     if not isinstance(channel, Family):
@@ -113,3 +124,10 @@ def _moves(model: UncertainModel, delays: Any) -> dict[int, int]:
     if not isinstance(delays, Mapping) or not set(delays) <= set(terms):
         raise ModelError(f"delays must map some of {terms} to new delays, but it is {delays!r}.")
     return {int(lag): check.whole(f"delays[{lag}]", new, 1) for lag, new in delays.items()}
+
+
+def for_search(task: Task) -> Task:
+    """`for_budget` where no proof is wanted, so that only the number of corners matters."""
+    if task.model.has_few_corners or not DIRECT.serves(task):
+        return task
+    return replace(task, model=task.model.at_largest_noise())

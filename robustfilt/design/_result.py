@@ -54,7 +54,8 @@ class _Checked(Immutable):
         )
         self._set(
             filter=with_guarantee(stored or self._filter_of(first), guarantee),
-            plant=model.family or (model.polytope if len(model.polytope) > 1 else model.plant),
+            plant=model.whole().family
+            or (model.polytope if len(model.polytope) > 1 else model.plant),
             channel=model.channels or model.network.given,
             measure=first.task.measure,
             method=first.task.method,
@@ -178,8 +179,8 @@ class Design(_Checked):
         ``decay=``, the other designs have the filter's certified rate.
     vertex_norms : ndarray or None
         The exact measure at each vertex, or each corner of a family's box; with sectors, the worst
-        of the corners tried. None where computing it is past the budget, so that the check of the
-        inequalities stands alone.
+        of the corners tried. Past seven ranges, each noise size is at its worst end only. None
+        where computing it is past the budget, so that the check of the inequalities stands alone.
     worst : WorstCase or None
     nominal_worst, unfiltered : float or None
         The worst case of this filter, of the centre plant's Kalman gains, and of ẑ = 0. They are

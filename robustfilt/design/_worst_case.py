@@ -101,8 +101,10 @@ class Baselines:
 
     @cached_property
     def worst_point(self) -> WorstPoint | None:
-        """Where the result's own filter does worst."""
-        return self._verdict.worst or self._search(self._verdict.gains if self._available else None)
+        """Where in `space` the result's own filter does worst."""
+        if (proved := self._verdict.worst) is None:
+            return self._search(self._verdict.gains if self._available else None)
+        return WorstPoint(proved.value, UncertainSet(self._task).in_whole(proved.point))
 
     @cached_property
     def worst(self) -> WorstCase | None:
@@ -110,13 +112,15 @@ class Baselines:
 
     @cached_property
     def space(self) -> UncertainSet:
-        return UncertainSet(self._task)
+        return UncertainSet(self._task).whole
 
     @cached_property
     def nominal_filter(self) -> FixedGainFilter | None:
         if not self._available:
             return None
-        gains = kalman_gains(self._task, self.space.plant(self.space.centre))
+        model = self._task.model
+        centre = model.plant if model.noise_ranges else self.space.plant(self.space.centre)
+        gains = kalman_gains(self._task, centre)
         return None if gains is None else delivered(gains, self._task, own_states=True)
 
     @cached_property

@@ -11,7 +11,7 @@ LAYERS = """
     errors _version
     _util
     model
-    model.plant model.trace
+    model.plant model.polynomial model.trace
     model.network model.nonlinear
     model.uncertainty model.filter model.mjls
     analysis

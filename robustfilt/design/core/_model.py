@@ -16,8 +16,11 @@ from robustfilt.model.network._network import Network, bind
 from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant, as_linear, is_linear
 from robustfilt.model.plant._spectrum import Spectrum
-from robustfilt.model.uncertainty._family import Family
+from robustfilt.model.uncertainty._family import Family, at_largest_noise
 from robustfilt.model.uncertainty._polytope import Polytope
+
+MOST_CORNERS = 128
+"""Of a box in which every corner is tried, whether a proof needs it or not."""
 
 
 class Augmented(NamedTuple):
@@ -42,6 +45,10 @@ class UncertainModel:
     """For each known input that is not white. `input_sizes` is then not read for it."""
     delays: Mapping[int, int] | None = None
     """Where the terms and the ages that were written at each delay act."""
+    noise_ranges: Mapping[str, tuple[float, float]] | None = None
+    """The ranges that only size the noise. `family` has each fixed at its noisiest end."""
+    whole_family: Family | None = None
+    """With `noise_ranges`, the family as it was given. A file may lack it."""
 
     @property
     def plant(self) -> Plant:
@@ -50,7 +57,12 @@ class UncertainModel:
 
     @property
     def ranges(self) -> Mapping[str, tuple[float, float]]:
-        """Every parameter of the plants and the channels."""
+        """Every parameter of the plants and the channels, as the bound covers it."""
+        return {**self.searched_ranges, **(self.noise_ranges or {})}
+
+    @property
+    def searched_ranges(self) -> Mapping[str, tuple[float, float]]:
+        """The part of `ranges` that a search or a proof has to visit."""
         families = filter(None, (self.family, self.channels))
         return {name: ends for family in families for name, ends in family.ranges.items()}
 
@@ -97,6 +109,25 @@ class UncertainModel:
     def split(self, gains: FixedGainFilter) -> FixedGainFilter:
         """The inverse of `joined`."""
         return gains if self.input_sizes is None else split_filter(gains, len(self.input_sizes))
+
+    def at_largest_noise(self) -> UncertainModel:
+        """The model with the same worst norms, which spends no dimension on the size of a noise."""
+        if (given := self.family) is None or self.noise_ranges:
+            return self
+        face = at_largest_noise(given, keep=self.channels.ranges if self.channels else ())
+        fixed = {name: ends for name, ends in given.ranges.items() if ends != face.ranges[name]}
+        return replace(self, family=face, noise_ranges=fixed, whole_family=given) if fixed else self
+
+    def whole(self) -> UncertainModel:
+        """The inverse of `at_largest_noise`, if the whole family is at hand."""
+        if self.whole_family is None:
+            return self
+        return replace(self, family=self.whole_family, noise_ranges=None, whole_family=None)
+
+    @property
+    def has_few_corners(self) -> bool:
+        """Whether every corner of the whole box can be tried."""
+        return bool(2 ** sum(low < high for low, high in self.ranges.values()) <= MOST_CORNERS)
 
     def without_inputs(self) -> UncertainModel:
         return self if self.input_sizes is None else replace(self, input_sizes=None, spectra=None)

@@ -132,6 +132,8 @@ def require_affordable(task: Task, options: list[Task], budget: Budget) -> None:
 def _smaller_tasks(task: Task, budget: Budget) -> str:
     if task.model.ranges:
         advice = "Fix the parameters that matter least, or lower the order or the largest age."
+        if task.model.noise_ranges:
+            advice += f" The noise sizes ({', '.join(task.model.noise_ranges)}) are not counted."
         return f"{advice} {_SEARCH}"
     for option in filter(None, [*candidates(task, None), accepted(task, DIRECT)]):
         if fits(cost := cost_of(option), budget) and _obstacle(option, budget) is None:

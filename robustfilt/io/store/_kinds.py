@@ -5,6 +5,7 @@ change. To add a kind or a field, see `_migrations.py`.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,6 +48,7 @@ from robustfilt.model.plant._equations import (
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, as_linear
 from robustfilt.model.plant._sectors import Multiplicative, Sector
 from robustfilt.model.plant._spectrum import Spectrum
+from robustfilt.model.polynomial._piecewise import Piecewise
 from robustfilt.model.trace._trace import TraceSummary
 from robustfilt.model.uncertainty._channel_family import ChannelSurrogate
 from robustfilt.model.uncertainty._family import (
@@ -56,7 +58,6 @@ from robustfilt.model.uncertainty._family import (
     require_unchanged,
     surrogate_of,
 )
-from robustfilt.model.uncertainty._piecewise import Piecewise
 from robustfilt.model.uncertainty._polytope import Polytope, hull
 from robustfilt.model.uncertainty._surrogate import Surrogate
 
@@ -73,16 +74,21 @@ class Kind(NamedTuple):
     """The inverse of `fields_of`."""
 
 
-def _plain(tag: str, cls: type, stored: str, **renamed: str) -> Kind:
+def _plain(tag: str, cls: type, stored: str, optional: str = "", **renamed: str) -> Kind:
     """A kind whose fields are both its attributes and the arguments that build it.
 
-    `renamed` has the attribute for each stored name that differs from it.
+    `renamed` has the attribute for each stored name that differs from it. A field that is
+    `optional` is left out where it is empty.
     """
-    attributes = {name: renamed.get(name, name) for name in stored.split()}
+    attributes = {name: renamed.get(name, name) for name in f"{stored} {optional}".split()}
     return Kind(
         tag,
         cls,
-        lambda value: {name: getattr(value, own) for name, own in attributes.items()},
+        lambda value: {
+            name: getattr(value, own)
+            for name, own in attributes.items()
+            if name not in optional.split() or getattr(value, own)
+        },
         lambda fields: cls(**{attributes[name]: value for name, value in fields.items()}),
     )
 
@@ -90,14 +96,6 @@ def _plain(tag: str, cls: type, stored: str, **renamed: str) -> Kind:
 _PLANT = _plain(
     "Plant", Plant, "A Bw C Dw H Ew Bu dt state_sectors sensor_sectors multiplicative Du angles"
 )
-
-
-_CONTINUOUS = _plain("Continuous", Continuous, "A Bw dt white entries")
-
-
-def _continuous_fields(source: Continuous) -> Fields:
-    added = {"discrete": source.discrete} if source.discrete else {}
-    return _CONTINUOUS.fields_of(source) | added
 
 
 def _plant_fields(plant: Plant) -> Fields:
@@ -234,7 +232,19 @@ def _task_fields(task: Task) -> Fields:
         _TASK: task,
     }
     fields = {name: getattr(part, name) for names, part in parts.items() for name in names.split()}
-    return fields | {"channel": task.model.network.given}
+    return fields | {"channel": task.model.network.given} | _noise_fields(task.model)
+
+
+def _noise_fields(model: UncertainModel) -> Fields:
+    """The ranges that a proof left out, and the whole family if a polynomial fits it."""
+    if not model.noise_ranges:
+        return {}
+    fields: Fields = {"noise_ranges": model.noise_ranges}
+    if model.whole_family is not None:
+        with suppress(ModelError, TooLargeError):  # the proof does not rest on it
+            surrogate_of(model.whole_family)
+            fields["whole_family"] = model.whole_family
+    return fields
 
 
 def _task(fields: Fields) -> Task:
@@ -245,7 +255,7 @@ def _task(fields: Fields) -> Task:
     network = bind(fields.pop("channel"), plant)
     if fields.get("channels") is not None:
         network = bind_family(fields["channels"], plant)
-    model = UncertainModel(network=network, **taken(_MODEL))
+    model = UncertainModel(network=network, **taken(f"{_MODEL} noise_ranges whole_family"))
     structure, options = FilterStructure(**taken(_STRUCTURE)), LmiOptions(**taken(_LMI_OPTIONS))
     return Task(model, structure=structure, lmi_options=options, **fields)
 
@@ -285,7 +295,7 @@ KINDS = (
         _kalman_fields,
         _kalman,
     ),
-    _CONTINUOUS._replace(fields_of=_continuous_fields, build=lambda fields: Continuous(**fields)),
+    _plain("Continuous", Continuous, "A Bw dt white entries", optional="discrete"),
     _plain("Sector", Sector, "matrix upper lower argument function level"),
     _plain("Multiplicative", Multiplicative, "state sensor std"),
     _plain("Spectrum", Spectrum, "rms bandwidth"),
@@ -300,7 +310,7 @@ KINDS = (
     ),
     _plain("Surrogate", Surrogate, "template polynomial white"),
     _plain("ChannelSurrogate", ChannelSurrogate, "template polynomial"),
-    _plain("Piecewise", Piecewise, "breaks pieces"),
+    _plain("Piecewise", Piecewise, "breaks pieces", optional="degrees"),
     Kind("Channel", Channel, _channel_fields, _channel),
     _plain(
         "TraceSummary",

@@ -9,7 +9,7 @@ import numpy as np
 from robustfilt._util import Array, as_list
 from robustfilt.errors import ModelError
 from robustfilt.model.network._channel import Channel, periodic_channel
-from ._piecewise import Accuracy, NotSmooth, Piecewise, fitted
+from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth, Piecewise, fitted
 from ._surrogate import not_smooth, split_like
 
 

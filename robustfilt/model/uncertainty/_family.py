@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +21,7 @@ from robustfilt.model.plant._plant import Plant, as_linear, is_linear
 from ._box import describe_point, read_ranges
 from ._channel_family import distribution_of, fit_channels, flattened, require_same_links
 from ._confidence import confidence_box
+from ._noise_sizes import noisiest_ends
 from ._surrogate import fit_plants
 
 MAX_PARAMETERS = 12
@@ -140,22 +142,34 @@ class Family(FamilyBase):
         fn, ranges = confidence_box(fitted, confidence, check.flag("markov", markov))
         return cls(fn, **ranges)
 
+    def _linear_at(self, point: Array) -> Any:
+        """The member at these values of `free_names`, checked as a design needs it."""
+        parameters = dict(zip(free_names(self), point.tolist(), strict=True))
+        found = self.at(**parameters)
+        if isinstance(found, Plant):
+            require_one_filter_serves(self.nominal, found, describe_point(parameters))
+            return linear_member(found, describe_point(parameters))
+        return found
+
     @cached_property
     def _surrogate(self) -> Any:
-        names, box = free_names(self), box_of(self)
-
-        def member(point: Array) -> Any:
-            parameters = dict(zip(names, point.tolist(), strict=True))
-            found = self.at(**parameters)
-            if isinstance(found, Plant):
-                require_one_filter_serves(self.nominal, found, describe_point(parameters))
-                return linear_member(found, describe_point(parameters))
-            return found
-
         fit = fit_plants if isinstance(self.nominal, Plant) else fit_channels
-        found = fit(member, names, box)
+        found = fit(self._linear_at, free_names(self), box_of(self))
         self._set(_samples=_sampled_arrays(self, _N_SAMPLES))
         return found
+
+    @cached_property
+    def _noisiest(self) -> dict[str, float]:
+        """Each parameter that only sizes the noise, with the end at which that is largest."""
+        ends = zip(free_names(self), noisiest_ends(self._linear_at, box_of(self)), strict=True)
+        if found := {name: end for name, end in ends if end is not None}:
+            self._set(_samples=_sampled_arrays(self, _N_SAMPLES))
+        return found
+
+    @cached_property
+    def _faces(self) -> dict[tuple[str, ...], Family]:
+        """What `at_largest_noise` has given, so that each polynomial is fitted once."""
+        return {}
 
     def __repr__(self) -> str:
         return f"Family({describe_ranges(self.ranges)}, like {self.nominal})"
@@ -207,6 +221,28 @@ def narrowed(family: Family, ranges: Mapping[str, tuple[float, float]]) -> Famil
     return Family(family._fn or family.at, **ranges)
 
 
+def at_largest_noise(family: Family, keep: Container[str]) -> Family:
+    """The part of the box where every H2 and H∞ norm is largest, as far as the noise decides it.
+
+    Each parameter that only sizes the noise is fixed at one end, unless it is among `keep`.
+    """
+    ends = {name: end for name, end in family._noisiest.items() if name not in keep}
+    if ends and tuple(ends) not in family._faces:
+        family._faces[tuple(ends)] = _face(family, ends)
+    return family._faces.get(tuple(ends), family)
+
+
+def _face(family: Family, ends: Mapping[str, float]) -> Family:
+    """The family with these parameters fixed. One that was loaded keeps its polynomial."""
+    ranges = {**family.ranges, **{name: (end, end) for name, end in ends.items()}}
+    if family._fn is not None:
+        return narrowed(family, ranges)
+    axis, surrogate = free_names(family).index, surrogate_of(family)
+    sides = {axis(name): 1 if end == family.ranges[name][1] else -1 for name, end in ends.items()}
+    surrogate = replace(surrogate, polynomial=surrogate.polynomial.at_ends(sides))
+    return from_surrogate(ranges, family.at(**ends), surrogate)
+
+
 def free_names(family: Family) -> list[str]:
     """The parameters that are not constants."""
     return [name for name, (low, high) in family.ranges.items() if low < high]
@@ -225,9 +261,15 @@ def _member(family: Family, names: Iterable[str], values: Iterable[float]) -> An
     return family.at(**dict(zip(names, values, strict=True)))
 
 
-def corners_of(family: Family) -> list[Any]:
-    """The members at the corners, with the last parameter running fastest."""
-    corners = itertools.product(*box_of(family).tolist())
+def corners_of(family: Family, most: int | None = None) -> list[Any]:
+    """The members at the corners, with the last parameter running fastest.
+
+    If there are more than `most`, those are the first, the last, and a fixed choice between them.
+    """
+    corners = list(itertools.product(*box_of(family).tolist()))
+    if most is not None and len(corners) > most:
+        between = np.random.default_rng(0).choice(len(corners) - 2, most - 2, replace=False)
+        corners = [corners[0], *(corners[1 + i] for i in sorted(between)), corners[-1]]
     return [_member(family, free_names(family), corner) for corner in corners]
 
 

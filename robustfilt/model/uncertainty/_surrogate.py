@@ -6,7 +6,7 @@ and families" in docs/direct.md.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,10 +23,10 @@ from robustfilt.model.plant._matrices import (
 )
 from robustfilt.model.plant._plant import Plant, noise_matrices
 from robustfilt.model.plant._sectors import Multiplicative
-from . import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
+from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth, Piecewise, fitted
 from . import _white_noise as white_noise
 from ._box import describe_point
-from ._piecewise import Accuracy, NotSmooth, Piecewise, fitted
 from ._state_sizes import StateSizes, state_sizes
 
 TOLERANCE = 1e-10
@@ -71,7 +71,7 @@ class Surrogate:
             return with_all_matrices(plant, _with_first_columns(matrices(plant), k, root))
         if plant.n_disturbances == noises:
             return plant
-        rows = _noise_rows(plant)
+        rows = noise_rows(plant)
         V = np.linalg.svd(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300))[2].T
         V = V @ np.eye(len(V), noises)
         return plant.replace(Bw=plant.Bw @ V, Dw=plant.Dw @ V, Ew=plant.Ew @ V)
@@ -82,7 +82,7 @@ def _flattened(terms: Matrices) -> Array:
     return np.concatenate([M.reshape(*M.shape[:-2], -1) for M in terms.values()], axis=-1)
 
 
-def _noise_rows(plant: Plant) -> Array:
+def noise_rows(plant: Plant) -> Array:
     return np.vstack([plant.Bw, plant.Dw, plant.Ew])
 
 
@@ -107,7 +107,7 @@ def _with_first_columns(terms: Matrices, count: int, columns: Array) -> Matrices
     return changed
 
 
-def _plain_matrices(plant: Plant) -> Matrices:
+def plain_matrices(plant: Plant) -> Matrices:
     """The matrices, with the size of a multiplicative noise put into its own."""
     terms = matrices(plant)
     if plant.multiplicative is not None:
@@ -141,7 +141,7 @@ class _LegendreReader:
             allowed = TOLERANCE * np.outer(scale, scale)
             if not (np.abs(found @ found.T - wanted) <= allowed).all():
                 raise _NoiseMismatch
-        return _with_first_columns(_plain_matrices(plant), n, found)
+        return _with_first_columns(plain_matrices(plant), n, found)
 
 
 def _by_gram_matrix(plants: Sequence[Plant]) -> _Reader:
@@ -150,17 +150,17 @@ def _by_gram_matrix(plants: Sequence[Plant]) -> _Reader:
     The root of a singular matrix is not smooth, so each row gets a trace of noise of its own. More
     noise can only raise a norm.
     """
-    scale = np.max([np.linalg.norm(_noise_rows(plant), axis=1) for plant in plants], axis=0)
+    scale = np.max([np.linalg.norm(noise_rows(plant), axis=1) for plant in plants], axis=0)
     safe = np.where(scale > 0, scale, 1.0)[:, None]
 
     def read(plant: Plant) -> Matrices:
-        rows = _noise_rows(plant) / safe
+        rows = noise_rows(plant) / safe
         own = np.diag(TOLERANCE * ((rows**2).sum(axis=1) + (scale == 0)))
         values, vectors = np.linalg.eigh(rows @ rows.T + own)
         root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
         root = safe * np.where(rows.any(axis=1, keepdims=True), root, 0.0)
         parts = np.split(root, np.cumsum([plant.n_states, plant.n_outputs]))
-        return _plain_matrices(plant) | dict(zip(NOISE_KEYS, parts, strict=True))
+        return plain_matrices(plant) | dict(zip(NOISE_KEYS, parts, strict=True))
 
     return read
 
@@ -179,7 +179,7 @@ def _readers(plants: Sequence[Plant], sizes: StateSizes) -> Iterator[_Reader]:
                 except _NoiseMismatch:
                     continue
                 yield reader
-    yield _plain_matrices
+    yield plain_matrices
     yield _by_gram_matrix(plants)
 
 
@@ -231,7 +231,7 @@ def _compressed(
         }
 
     flat = tuple(_flattened(rotated(piece)) for piece in pieces)
-    return rotated(terms), Piecewise(polynomial.breaks, flat), kept.shape[1]
+    return rotated(terms), replace(polynomial, pieces=flat), kept.shape[1]
 
 
 def fit_plants(fn: Callable[[Array], Plant], names: Sequence[str], box: Array) -> Surrogate:
@@ -259,7 +259,7 @@ def fit_plants(fn: Callable[[Array], Plant], names: Sequence[str], box: Array) -
             continue
         except NotSmooth as rough:
             key = [key for key, M in terms.items() for _ in range(M.size)][rough.entry]
-            if read is not _plain_matrices or key not in NOISE_KEYS:  # else the last reader may do
+            if read is not plain_matrices or key not in NOISE_KEYS:  # else the last reader may do
                 what = "the noise (Bw, Dw and Ew)" if key in NOISE_KEYS else label(key)
                 raise ModelError(not_smooth(what, rough, names) + _float_hint(terms[key])) from None
     white = 0

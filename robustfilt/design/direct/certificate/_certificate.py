@@ -16,8 +16,9 @@ E is our own; docs/direct.md gives the argument.
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
@@ -33,7 +34,7 @@ from robustfilt.design.direct.system._error_systems import (
     series_on_grid,
 )
 from robustfilt.design.direct.system._linalg import triangular_inverse
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
 
 _EPS = float(np.finfo(float).eps)
 _TAIL = 0.1  # of the 1 that ‖E‖ may reach, for the degrees that the grid does not hold
@@ -41,6 +42,7 @@ _SCALAR_TAIL = 1e-7  # the same, of the level
 _NEGLIGIBLE = 0.01  # an effect of round-off that is not worth a sharper bound
 _NUMBERS_IN_A_SLAB = 1e6
 _MOST_NUMBERS = 4e6  # in the boxes on which a scalar polynomial is still undecided
+_DROPPED = 1e-5  # of the level: past that limit, such small terms are bounded and left out
 
 
 @dataclass(frozen=True)
@@ -217,7 +219,8 @@ def cell_margin(systems: JumpSystems, gains: Array, cell: Cell) -> float:
     E, squares = _on_grid(closed, cell, level, sizes)
     operations = _EPS * (closed.rows.shape[-1] + sum(sizes)) * np.sqrt(math.prod(sizes))
     round_off = moved + operations * (whole.total + 1 + (0.0 if cell.N is None else level))
-    norms = _sharper_norms(chebyshev.interpolated(E, dimension), dimension)
+    _interpolate_in_place(E, dimension)
+    norms = _sharper_norms(E, dimension)
     margin = 1 - norms.sum() - whole.aliasing(sizes) - round_off  # since no T passes 1 on the box
     if not margin > 0:
         by_axis = zip(_Majorant.of(norms).series, cell.P.shape[:dimension], strict=False)
@@ -237,23 +240,39 @@ def cell_margin(systems: JumpSystems, gains: Array, cell: Cell) -> float:
     return float(margin)
 
 
+def _slabs(sizes: Sequence[int], numbers: float) -> Iterator[tuple[slice, ...]]:
+    """Parts of a grid that holds so many numbers, cut along its first axes until they are small."""
+    cuts = []
+    for size in sizes:
+        parts = min(1 + int(numbers / _NUMBERS_IN_A_SLAB), size)
+        cuts.append([slice(i[0], i[-1] + 1) for i in np.array_split(np.arange(size), parts)])
+        numbers /= parts
+    return itertools.product(*cuts)
+
+
 def _on_grid(
     closed: ErrorSystems, cell: Cell, level: float, sizes: list[int]
 ) -> tuple[Array, Array]:
     """E, and for H2 the mean square, at Gauss's points. Slabs of the grid keep the memory small."""
-    axes = [chebyshev.nodes(size) for size in sizes]
-    numbers = math.prod(sizes) * math.prod(closed.rows.shape[-3:])
-    parts = [axes]
-    if axes:
-        slabs = np.array_split(axes[0], min(1 + int(numbers / _NUMBERS_IN_A_SLAB), sizes[0]))
-        parts = [[slab, *axes[1:]] for slab in slabs]
-    found, squares = [], []
-    for part in parts:
-        here, P = series_on_grid(closed, part), chebyshev.on_grid(cell.P, part)
-        N, h = (None if M is None else chebyshev.on_grid(M, part) for M in (cell.N, cell.h))
-        found.append(_residual(here, P, N, level))
-        squares.append(np.zeros(1) if h is None else _mean_square(here, P, h))
-    return np.concatenate(found), np.concatenate(squares)
+    states, side = cell.P.shape[-3], closed.size if cell.N is None else closed.rows.shape[-1]
+    E, squares = np.empty((*sizes, states, side, side)), np.zeros((*sizes, states))
+    for slab in _slabs(sizes, math.prod(sizes) * math.prod(closed.rows.shape[-3:])):
+        axes = [chebyshev.nodes(size)[part] for size, part in zip(sizes, slab, strict=True)]
+        here, P = series_on_grid(closed, axes), chebyshev.on_grid(cell.P, axes)
+        N, h = (None if M is None else chebyshev.on_grid(M, axes) for M in (cell.N, cell.h))
+        E[slab] = _residual(here, P, N, level)
+        if h is not None:
+            squares[slab] = _mean_square(here, P, h)
+    return E, squares
+
+
+def _interpolate_in_place(values: Array, dimension: int) -> None:
+    """`chebyshev.interpolated`, for a few of the entries at a time."""
+    flat = values.reshape(*values.shape[:dimension], -1)
+    step = max(int(flat.shape[-1] * 10 * _NUMBERS_IN_A_SLAB / flat.size), 1)
+    for start in range(0, flat.shape[-1], step):
+        part = flat[..., start : start + step]
+        part[:] = chebyshev.interpolated(part, dimension)
 
 
 def _sharper_norms(coefficients: Array, dimension: int) -> Array:
@@ -267,6 +286,19 @@ def _sharper_norms(coefficients: Array, dimension: int) -> Array:
     return np.asarray(norms.max(axis=1).reshape(coefficients.shape[:dimension]))
 
 
+def _shortened(polynomials: Array, allowed: float) -> Array:
+    """Polynomials of lower degree that lie above these, by up to twice `allowed` for each axis."""
+    for axis in range(1, polynomials.ndim):
+        by_degree = np.moveaxis(np.abs(polynomials), axis, 1)
+        sums = by_degree.reshape(*by_degree.shape[:2], -1).sum(axis=2)
+        kept = max(int((np.cumsum(sums[:, ::-1], axis=1).max(axis=0) > allowed).sum()), 1)
+        shorter = polynomials.take(range(kept), axis=axis)
+        flat = shorter.reshape(len(shorter), -1)
+        flat[:, 0] += sums[:, kept:].sum(axis=1)
+        polynomials = flat.reshape(shorter.shape)
+    return polynomials
+
+
 def _stays_below(polynomials: Array, level: float) -> bool:
     """Whether scalar polynomials are below the level on the box, which is halved until it shows."""
     dimension = polynomials.ndim - 1
@@ -276,6 +308,8 @@ def _stays_below(polynomials: Array, level: float) -> bool:
         if not undecided.any():
             return True
         polynomials = polynomials[undecided]
+        if polynomials.size > _MOST_NUMBERS:
+            polynomials = _shortened(polynomials, _DROPPED * level)
         if not (flat[:, 0] < level).all() or polynomials.size > _MOST_NUMBERS:
             break
         axis = 1 + depth % dimension

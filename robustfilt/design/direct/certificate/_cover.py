@@ -20,6 +20,7 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt.design.core._proof import CheckFailed
+from robustfilt.design.direct.system._effort import CHECKS_IN_A_SOLVE, FEW_PARAMETERS
 from robustfilt.design.direct.system._error_systems import (
     ErrorSystems,
     series_at,
@@ -28,7 +29,7 @@ from robustfilt.design.direct.system._error_systems import (
 )
 from robustfilt.design.direct.system._linalg import T, frobenius, symmetric_part, whitening
 from robustfilt.design.direct.system._plants import Patch
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._certificate import Cell, NotBelow, Unresolved, cell_margin, error_system_on
 from ._storage import h2_storage, hinf_storage, noise_costs, poisson_solution
 
@@ -154,6 +155,8 @@ class Cover:
             if not self._affordable(closed, sizes):
                 break
             cell = self._solved(closed, blank, sizes)
+            if len(sizes) > FEW_PARAMETERS + 1:  # then the check's larger grid costs the most
+                self.solves += math.prod(size + 3 for size in sizes) // CHECKS_IN_A_SOLVE
             try:
                 margin = cell_margin(self._patches[todo.patch].systems, self._gains, cell)
             except Unresolved as error:
@@ -182,6 +185,11 @@ class Cover:
         """Whether a grid of these sizes is of a low enough degree, and fits the memory."""
         nodes, largest = math.prod(size + 3 for size in sizes), max(sizes, default=1)
         fits = nodes * closed.weights.shape[-2] * closed.rows.shape[-1] ** 2 <= self._most_numbers
+        if len(sizes) > FEW_PARAMETERS:  # halving costs more than it saves, so count more closely
+            side = closed.size if self._measure == "h2" else closed.rows.shape[-1]
+            solved = math.prod(sizes) * closed.weights.shape[-2] * closed.rows.shape[-1] ** 2
+            checked = nodes * closed.weights.shape[-2] * side**2
+            fits = max(solved / 2, checked / 12) <= self._most_numbers
         return largest < _LINE.get(len(sizes), 11) and (fits or largest <= 3)
 
     def _halve(self, needs: Array) -> None:

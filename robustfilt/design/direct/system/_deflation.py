@@ -25,8 +25,8 @@ from robustfilt.analysis import _nondecaying as nondecaying
 from robustfilt.analysis._error_system import ErrorSystem
 from robustfilt.analysis._nondecaying import TRACKING_TOLERANCE, NondecayingModes
 from robustfilt.errors import SolverError
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
-from robustfilt.model.uncertainty._piecewise import Accuracy, NotSmooth, fitted
+from robustfilt.model.polynomial import _chebyshev as chebyshev
+from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth, fitted
 from ._error_systems import JumpSystems, constant_term, series_at
 from ._plants import FittedPlants, LiftedPlants, Patch
 
@@ -206,7 +206,7 @@ class DeflatedPlants(FittedPlants):
             return _deflated(rows, n, modes, T).ravel()
 
         try:
-            found = fitted(entries, np.tile([-1.0, 1.0], (p, 1)), accuracy)
+            found = fitted(entries, np.tile([-1.0, 1.0], (p, 1)), accuracy).dense()
         except NotSmooth as rough:
             raise SolverError(
                 "the modes that never decay change abruptly near "

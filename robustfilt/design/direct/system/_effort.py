@@ -4,9 +4,11 @@ The unit of work is one Stein equation, and the constants are empirical. Choices
 use these estimates and never a clock, so that results repeat.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
-from robustfilt._util import Cost
+from robustfilt._util import Array, Cost
 from robustfilt.design.core._observers import observer_serves
 from robustfilt.design.core._task import Task
 from robustfilt.model.mjls._lifting import history_layout
@@ -16,7 +18,14 @@ from ._hull import affine_rank
 ROUND_SECONDS = {"h2": 0.007, "hinf": 0.025}
 """What any attempt at a cell costs, however small."""
 WIDEST_TOLERANCE = 1.0
+FEW_PARAMETERS = 4
+"""Up to so many, a proof is quick enough to take every range as it comes."""
+CHECKS_IN_A_SOLVE = 10
+"""Checking a certificate at so many nodes costs as much as finding it at one."""
+_NODES = 7.0  # of a cell's grid, for each range
 _CELLS = {"h2": 1.5, "hinf": 2.2}  # for each parameter, at the default tolerance
+_HELD_AT_A_NODE = {"h2": 1.5, "hinf": 5.0}
+_HELD_FOR_A_COEFFICIENT = 6.0
 _SMALL_SOLVE = 3e-4
 _SOLVES_AT_A_NODE = {"h2": 1.5, "hinf": 4.0}
 _SOLVES_IN_A_NORM = {"h2": 3.0, "hinf": 18.0}
@@ -38,7 +47,7 @@ def n_parameters(task: Task) -> int:
 
 
 def _free_ranges(task: Task) -> int:
-    return sum(low < high for low, high in task.model.ranges.values())
+    return len(_widths(task.model.searched_ranges))
 
 
 def solve_seconds(task: Task, size: int | None = None) -> float:
@@ -101,17 +110,48 @@ def descent_cost(task: Task) -> Cost:
     return Cost(solves * (solve_seconds(task) + 1.5e-4), _gigabytes(task, 600))
 
 
+def _widths(ranges: Mapping[str, tuple[float, float]]) -> Array:
+    """Half of each free range, as a fraction of its centre. It is 1 for a range that holds 0."""
+    return np.array([(b - a) / (abs(a) + abs(b)) for a, b in ranges.values() if a < b])
+
+
+def _nodes_by_axis(task: Task) -> Array | None:
+    """On the grid that checks a cell. A narrow range needs only a low degree.
+
+    None for few parameters, where it hardly matters.
+    """
+    if (p := n_parameters(task)) <= FEW_PARAMETERS or not task.model.ranges:
+        return None
+    widths = _widths(task.model.searched_ranges)
+    widths = np.pad(widths, (0, p - len(widths)), constant_values=1)
+    return np.asarray(np.minimum(4 + 8 * np.sqrt(widths), _NODES))
+
+
 def _proof_seconds(task: Task, tolerance: float) -> float:
     """If it needs no more cells than is usual."""
     p = n_parameters(task)
+    nodes = (_NODES if task.model.ranges else 4.5) ** p
+    if (sizes := _nodes_by_axis(task)) is not None:  # cells are larger, and only some axes are cut
+        p, nodes = FEW_PARAMETERS, (sizes - 2.5).prod() + sizes.prod() / CHECKS_IN_A_SOLVE
     cells = _CELLS[task.measure] ** (p * max(np.log(0.3 / tolerance), 0) / np.log(60))
-    return float(cells * (7.0 if task.model.ranges else 4.5) ** p * node_seconds(task))
+    return float(cells * nodes * node_seconds(task))
+
+
+def _proof_matrices(task: Task) -> float:
+    """How many unknowns of a Stein equation would fill the memory that a proof takes."""
+    for_any_ranges = 16 * 8.0 ** n_parameters(task)
+    if (sizes := _nodes_by_axis(task)) is None:
+        return for_any_ranges
+    family = task.model.family
+    coefficients = (2 + 12 * np.sqrt(_widths(family.ranges if family else {}))).prod()
+    held = sizes.prod() * _HELD_AT_A_NODE[task.measure] + coefficients * _HELD_FOR_A_COEFFICIENT
+    return min(float(held), for_any_ranges)
 
 
 def total_cost(task: Task, tolerance: float | None = None) -> Cost:
     """A design and its proof."""
     seconds = descent_cost(task).seconds + _proof_seconds(task, tolerance or task.tolerance)
-    gigabytes = _gigabytes(task, 600 + 16 * 8.0 ** n_parameters(task))
+    gigabytes = _gigabytes(task, 600 + _proof_matrices(task))
     return Cost(seconds + search_cost(task).seconds, gigabytes)
 
 
@@ -123,6 +163,9 @@ def first_tolerance(task: Task, seconds: float) -> float:
         tighter = tolerance * (fraction if p else 0.02)
         if total_cost(task, tighter).seconds < seconds / 4 and _proof_seconds(task, tighter) < 10:
             return max(tighter, 1e-6)
+    many = len(_widths(task.model.ranges)) > FEW_PARAMETERS
+    if many and not task.target and total_cost(task, tolerance / 2).seconds < seconds / 10:
+        return max(tolerance / 2, 1e-6)
     while tolerance < WIDEST_TOLERANCE and total_cost(task, tolerance).seconds > seconds:
         tolerance = min(2 * tolerance, WIDEST_TOLERANCE)
     return tolerance

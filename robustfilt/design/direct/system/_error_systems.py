@@ -25,7 +25,7 @@ import numpy as np
 from robustfilt._util import Array
 from robustfilt.model.mjls._jump_system import JumpSystem
 from robustfilt.model.network._network import Mode
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._batched_stein import SteinBatch
 from ._linalg import T, frobenius, is_semidefinite, triangular_inverse, whitening
 from ._periodic_stein import Cycle, PeriodicSteinBatch

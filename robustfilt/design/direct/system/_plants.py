@@ -13,10 +13,10 @@ from robustfilt.design.core._task import Task
 from robustfilt.errors import ModelError
 from robustfilt.model.mjls._lifting import HistoryLayout, history_layout, lift
 from robustfilt.model.plant._plant import Plant
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
+from robustfilt.model.polynomial._piecewise import Piecewise
 from robustfilt.model.uncertainty._channel_family import distributions_in, flattened
 from robustfilt.model.uncertainty._family import free_names, surrogate_of
-from robustfilt.model.uncertainty._piecewise import Piecewise
 from ._error_systems import JumpSystems
 from ._hull import boxes_of
 from ._uncertain_set import UncertainSet, all_pairs
@@ -143,7 +143,7 @@ class FittedPlants(LiftedPlants):
             # Only the constant term keeps the rows that a plant of zeros has.
             rows[used] = lifted.rows[1:] - (used > 0)[:, None, None, None] * lifted.rows[0]
             pieces.append(rows.reshape(*piece.shape[:-1], -1))
-        return lifted[:1], Piecewise(surrogate.polynomial.breaks, tuple(pieces))
+        return lifted[:1], replace(surrogate.polynomial, pieces=tuple(pieces))
 
     @cached_property
     def patches(self) -> list[Patch]:
@@ -190,7 +190,7 @@ class FittedPlants(LiftedPlants):
 def _part(polynomial: Piecewise, own: Sequence[str], box: dict[str, tuple[float, float]]) -> Array:
     """The coefficients on a box inside one piece, with an axis for each of the box's names."""
     wanted = np.array([box[name] for name in own]).reshape(-1, 2)
-    for outer, piece in zip(polynomial.boxes, polynomial.pieces, strict=True):
+    for outer, piece in zip(polynomial.boxes, polynomial.dense().pieces, strict=True):
         if ((outer[:, 0] <= wanted[:, 0]) & (wanted[:, 1] <= outer[:, 1])).all():
             piece = chebyshev.restricted(piece, 2 * (wanted - outer[:, :1]) / np.diff(outer) - 1)
             order = [own.index(name) for name in box if name in own]

@@ -1,7 +1,10 @@
 """The uncertain set as points: a polytope's weights, followed by a family's parameters."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +14,7 @@ from robustfilt._util import Array, FrozenMap
 from robustfilt.design.core._task import Task
 from robustfilt.model.network._network import ChannelLike
 from robustfilt.model.plant._plant import Plant
-from robustfilt.model.uncertainty import _chebyshev as chebyshev
+from robustfilt.model.polynomial import _chebyshev as chebyshev
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family, linear_member
 
@@ -35,8 +38,12 @@ class UncertainSet:
 
     def __init__(self, task: Task) -> None:
         self.task, self.n_vertices = task, len(task.model.polytope)
-        self.names = [name for name, (low, high) in task.model.ranges.items() if low < high]
-        self.box = np.array([task.model.ranges[name] for name in self.names]).reshape(-1, 2)
+        self.names = [
+            name for name, (low, high) in task.model.searched_ranges.items() if low < high
+        ]
+        self.box = np.array([task.model.searched_ranges[name] for name in self.names]).reshape(
+            -1, 2
+        )
         self.dimension = self.n_vertices - 1 + len(self.names)
         low, high = np.abs(self.box).min(axis=1), np.abs(self.box).max(axis=1)
         self._wide = (self.box.prod(axis=1) > 0) & (high > _WIDE * low)
@@ -120,9 +127,20 @@ class UncertainSet:
         theta = np.clip(points[..., self.n_vertices :], *self.box.T)
         return np.concatenate([weights / weights.sum(axis=-1, keepdims=True), theta], axis=-1)
 
+    @cached_property
+    def whole(self) -> UncertainSet:
+        """The set with the ranges that only size the noise, where those were left out."""
+        model = self.task.model.whole()
+        return self if model is self.task.model else UncertainSet(replace(self.task, model=model))
+
+    def in_whole(self, point: Array) -> Array:
+        """The same point in the coordinates of `whole`."""
+        named = self.named(point)
+        return np.append(point[: self.n_vertices], [named[name] for name in self.whole.names])
+
     def named(self, point: Array) -> dict[str, float]:
         """Every parameter by name, the fixed ones too."""
-        fixed = {name: low for name, (low, _) in self.task.model.ranges.items()}
+        fixed = {name: low for name, (low, _) in self.task.model.searched_ranges.items()}
         return fixed | dict(zip(self.names, point[self.n_vertices :].tolist(), strict=True))
 
     def parameters(self, point: Array) -> Mapping[str, float] | Array:

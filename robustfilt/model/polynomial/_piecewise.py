@@ -6,15 +6,19 @@ Each entry of f is interpolated on a tensor grid, until at fresh test points θ:
 
 The box is (p, 2), points are (count, p), and a piece's coefficients are (degree₁ + 1, …, degree_p +
 1, entries). A parameter's degree is read from how the coefficients decay along a few lines parallel
-to its axis, and its range is split where they decay too slowly.
+to its axis, and its range is split where they decay too slowly. In many parameters, only the part
+of the grid that matters is sampled: see `_sparse_grid`.
 
 This is our own procedure: see "Polytopes and families" in docs/direct.md.
 """
 
+from __future__ import annotations
+
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +26,19 @@ import numpy as np
 from robustfilt._util import Array
 from robustfilt.errors import ModelError, TooLargeError
 from . import _chebyshev as chebyshev
+from ._sparse_grid import sparse_series
 
 MAX_SAMPLES = 30_000
 _MAX_NUMBERS = 5e7
+_MAX_DENSE = 1e8
+_FEWER = (
+    "Fix the parameters that matter least, or narrow the ranges. rf.worst_case needs no "
+    "polynomial, and gives a search."
+)
+_FULL_GRID_PARAMETERS, _FULL_GRID_SAMPLES = 4, 1000  # past both, a sparse grid is far quicker
 _TESTS = 96
 _TEST_MARGIN = 30  # the error at a point is a sum over many coefficients that were left out
+_NEGLIGIBLE = 0.3  # of the allowed error: a sparse grid stops growing at such a term
 _ROUNDS = 8
 _LINE_SIZES = (17, 33)  # the nodes on a line: first few, and then more
 _NARROWEST = 1e-4  # what a piece this narrow cannot resolve is not smooth
@@ -41,14 +53,24 @@ class Piecewise:
     """For each parameter, the ends of its intervals."""
     pieces: tuple[Array, ...]
     """The coefficients on each box, with the last parameter running fastest."""
+    degrees: tuple[Array, ...] = ()
+    """With these, a piece is (terms, entries), and its degrees are (terms, p), with zeros first."""
 
     def __post_init__(self) -> None:
+        axes = 1 if self.degrees else len(self.breaks)
         rising = all(b.ndim == 1 and len(b) > 1 and (np.diff(b) > 0).all() for b in self.breaks)
         shapes = {(piece.ndim - 1, piece.shape[-1], piece.size > 0) for piece in self.pieces}
         if not rising or len(self.pieces) != math.prod(len(b) - 1 for b in self.breaks):
             raise ModelError("the pieces of a polynomial do not match its intervals.")
-        if shapes != {(len(self.breaks), self.pieces[0].shape[-1], True)}:
+        if shapes != {(axes, self.pieces[0].shape[-1], True)}:
             raise ModelError("the pieces of a polynomial have different shapes.")
+        wanted = [(len(piece), len(self.breaks)) for piece in self.pieces]
+        whole = all(((d >= 0) & (d < MAX_SAMPLES) & (d % 1 == 0)).all() for d in self.degrees)
+        if self.degrees and not (whole and [d.shape for d in self.degrees] == wanted):
+            raise ModelError("the degrees of a polynomial do not match its terms.")
+        if any(d[0].any() or not d[1:].any(axis=1).all() for d in self.degrees):
+            raise ModelError("a polynomial must have one constant term, and that first.")
+        object.__setattr__(self, "degrees", tuple(d.astype(int) for d in self.degrees))
 
     @property
     def boxes(self) -> list[Array]:
@@ -63,8 +85,48 @@ class Piecewise:
             index = index * (len(ends) - 1) + k
         values = np.empty((len(points), self.pieces[0].shape[-1]))
         for k in set(index.tolist()):
-            values[index == k] = chebyshev.at_points(self.pieces[k], local[index == k])
+            if self.degrees:
+                terms = chebyshev.terms_at(self.degrees[k], local[index == k])
+                values[index == k] = terms @ self.pieces[k]
+            else:
+                values[index == k] = chebyshev.at_points(self.pieces[k], local[index == k])
         return values
+
+    def dense(self) -> Piecewise:
+        """The same polynomials, with an axis for each parameter's degree."""
+        if not self.degrees:
+            return self
+        shapes = [(d.max(axis=0) + 1).tolist() for d in self.degrees]
+        entries = self.pieces[0].shape[-1]
+        if (numbers := entries * sum(map(math.prod, shapes))) > _MAX_DENSE:
+            raise TooLargeError(
+                f"a proof in {len(self.breaks)} parameters needs a polynomial of {numbers:.3g} "
+                f"numbers; the limit is {_MAX_DENSE:.3g}. {_FEWER}"
+            )
+        pieces = [np.zeros((*shape, entries)) for shape in shapes]
+        for piece, degrees, terms in zip(pieces, self.degrees, self.pieces, strict=True):
+            np.add.at(piece, tuple(degrees.T), terms)
+        return Piecewise(self.breaks, tuple(pieces))
+
+    def at_ends(self, sides: Mapping[int, int]) -> Piecewise:
+        """The polynomials on a face of the box. `sides` has −1 or 1 for each axis that is fixed."""
+        fixed, signs = list(sides), np.array(list(sides.values()))
+        grid = np.arange(len(self.pieces)).reshape([len(ends) - 1 for ends in self.breaks])
+        on_face = tuple({-1: 0, 1: -1}.get(sides.get(i, 0), slice(None)) for i in range(grid.ndim))
+        pieces, kept = [], []
+        for k in np.ravel(grid[on_face]):
+            terms = self.pieces[k].reshape(-1, self.pieces[k].shape[-1])
+            every = np.argwhere(np.ones(self.pieces[k].shape[:-1]))
+            degrees = self.degrees[k] if self.degrees else every
+            left, place = np.unique(np.delete(degrees, fixed, 1), axis=0, return_inverse=True)
+            pieces.append(np.zeros((len(left), terms.shape[1])))
+            factors = (signs ** degrees[:, fixed]).prod(axis=1, keepdims=True)
+            np.add.at(pieces[-1], place.ravel(), factors * terms)
+            kept.append(left)
+        breaks = tuple(ends for i, ends in enumerate(self.breaks) if i not in sides)
+        if not breaks:
+            return Piecewise((), (pieces[0][0],))
+        return Piecewise(breaks, tuple(pieces), tuple(kept))
 
 
 def _boxes(breaks: tuple[Array, ...]) -> list[Array]:
@@ -114,13 +176,15 @@ class _Fitter:
                 self._seen[point.tobytes()] = self._fn(point)
         return np.array([self._seen[point.tobytes()] for point in points])
 
+    @property
+    def _most_samples(self) -> int:
+        return int(min(MAX_SAMPLES, _MAX_NUMBERS // len(self._accuracy.least_size)))
+
     def _require_within_limit(self, samples: int) -> None:
-        most = int(min(MAX_SAMPLES, _MAX_NUMBERS // len(self._accuracy.least_size)))
-        if samples > most:
+        if samples > self._most_samples:
             raise TooLargeError(
                 f"fitting a polynomial in {len(self._box)} parameters needs {samples} samples or "
-                f"more; the limit at this size is {most}. Fix the parameters that matter least, "
-                "or narrow the ranges. rf.worst_case needs no polynomial, and gives a search."
+                f"more; the limit at this size is {self._most_samples}. {_FEWER}"
             )
 
     def intervals(self, axis: int, anchors: Array, low: float, high: float) -> list[_Interval]:
@@ -175,7 +239,10 @@ class _Fitter:
         starts = zip(self._box[:, 0], axes, strict=True)
         breaks = tuple(np.array([low, *(one.high for one in axis)]) for low, axis in starts)
         sizes = [[one.degree + 1 + extra_degree for one in axis] for axis in axes]
-        self._require_within_limit(math.prod(map(sum, sizes)))
+        samples_needed = math.prod(map(sum, sizes))
+        many = len(sizes) > _FULL_GRID_PARAMETERS and samples_needed > _FULL_GRID_SAMPLES
+        if many or samples_needed > self._most_samples:
+            return self._fit_sparsely(breaks, sizes, extra_degree)
         pieces, errors = [], []
         for box, shape in zip(_boxes(breaks), itertools.product(*sizes), strict=True):
             points = chebyshev.grid([chebyshev.nodes(size, ends=True) for size in shape])
@@ -191,8 +258,30 @@ class _Fitter:
             pieces.append(piece)
         return Piecewise(breaks, tuple(pieces)), errors
 
+    def _fit_sparsely(
+        self, breaks: tuple[Array, ...], sizes: list[list[int]], retries: int
+    ) -> tuple[Piecewise, list[Array]]:
+        """The same from a part of each grid, which grows with each of the `retries`."""
+        fraction, pieces, degrees, errors = _NEGLIGIBLE ** (1 + retries), [], [], []
 
-def _test_points(box: Array, seed: int) -> Array:
+        def sample(box: Array, local: Array) -> Array:
+            points = chebyshev.stretched(local, *box.T)
+            self._require_within_limit(len(self._seen.keys() | {p.tobytes() for p in points}))
+            return self.values(points)
+
+        for box, shape in zip(_boxes(breaks), itertools.product(*sizes), strict=True):
+            found = sparse_series(
+                partial(sample, box), shape, lambda values: fraction * self._accuracy.of(values)
+            )
+            errors.append(self._accuracy.of(found.samples))
+            large = (np.abs(found.coefficients) >= 0.01 * errors[-1]).any(axis=1)
+            kept = np.union1d(np.flatnonzero(large), [0])
+            pieces.append(found.coefficients[kept])
+            degrees.append(found.degrees[kept])
+        return Piecewise(breaks, tuple(pieces), tuple(degrees)), errors
+
+
+def trial_points(box: Array, seed: int) -> Array:
     """A Latin hypercube, so that no stretch of any parameter goes unseen, and some corners."""
     rng, dimension = np.random.default_rng(seed), len(box)
     slots = rng.permuted(np.tile(np.arange(_TESTS), (dimension, 1)), axis=1).T
@@ -214,7 +303,7 @@ def fitted(fn: Callable[[Array], Array], box: Array, accuracy: Accuracy) -> Piec
             extra_degree += 1
         polynomial, errors = fitter.fit(axes, extra_degree)
         tried = axes
-        points = np.vstack([anchors, _test_points(box, attempt)])
+        points = np.vstack([anchors, trial_points(box, attempt)])
         misses = np.abs(polynomial(points) - fitter.values(points))
         for inner, allowed in zip(polynomial.boxes, errors, strict=True):
             inside = ((inner[:, 0] <= points) & (points <= inner[:, 1])).all(axis=1)

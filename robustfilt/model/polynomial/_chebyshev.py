@@ -77,6 +77,14 @@ def at_points(coefficients: Array, points: Array) -> Array:
     return values.reshape(count, *coefficients.shape[dimension:])
 
 
+def terms_at(degrees: Array, points: Array) -> Array:
+    """The products T_j₁ ⋯ T_j_p, by (point, term), for degrees j that stand in rows."""
+    terms = np.ones((len(points), len(degrees)))
+    for degree, coordinates in zip(degrees.T, points.T, strict=True):
+        terms *= _basis(coordinates, degree.max() + 1)[:, degree]
+    return terms
+
+
 def restriction(size: int, low: float, high: float) -> Array:
     """The matrix from a polynomial's coefficients to those of its part on [low, high]."""
     if (low, high) == (-1, 1):

@@ -1,0 +1,1 @@
+"""Chebyshev polynomials on a box, and how to fit them to a function."""
