@@ -150,8 +150,8 @@ class ExtendedModel:
         data = data._replace(y=out.innovation if out.innovation.size else np.empty(batch.y.shape))
         out.S.fill(np.nan)
         out.terms.fill(0)
-        is_long = runs * steps >= _WORTH_UNROLLING and not self.depth
-        size = unrolled_size(plant.n_states) if is_long else ()
+        is_long = runs * steps >= _WORTH_UNROLLING or wanted.part == "terms"  # as a fit goes on
+        size = unrolled_size(plant.n_states) if is_long and not self.depth else ()
         compiled, in_python = self._costs()
         limits = batch.start, steps if batch.goes_on else steps - 1, steps_at_once(compiled)
 

@@ -105,7 +105,7 @@ def starts_of(x0: Any, y: Any, plant: Plant | NonlinearPlant) -> list[Any] | Non
     if not (is_batch or is_several(y, plant.n_outputs)) or not np.iterable(x0):
         return None
     entries = list(x0 if isinstance(x0, list | tuple) else np.asarray(x0))
-    is_history = plant.n_states == 1 and len(entries) != len(y)
+    is_history = len(entries) != len(y) and not any(map(np.ndim, entries))
     each_is_a_state = all(np.size(one) % plant.n_states == 0 for one in entries)
     return entries if len(entries) > 1 and each_is_a_state and not is_history else None
 
