@@ -9,7 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from robustfilt._cli import _check_command, _demo_command, _design_command, _run_command
+from robustfilt._cli import (
+    _check_command,
+    _demo_command,
+    _design_command,
+    _run_command,
+    _validate_command,
+)
 from robustfilt._cli._interrupt import ending_at_once
 from robustfilt._version import __version__
 from robustfilt.errors import ModelWarning, RobustFiltError, SectorWarning
@@ -20,8 +26,9 @@ _COMMANDS = {
     "design": _design_command,
     "check": _check_command,
     "run": _run_command,
+    "validate": _validate_command,
 }
-"""Each module has HELP, ``add_arguments(parser)`` and ``execute(options)``."""
+"""Each has HELP, ``add_arguments(parser)`` and ``execute(options)``, which may return a status."""
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -65,7 +72,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         # With arguments of its own, the caller is a program that Ctrl-C must not end.
         with _one_line_warnings(), ending_at_once() if argv is None else nullcontext():
-            _COMMANDS[options.command].execute(options)
+            return _COMMANDS[options.command].execute(options) or 0
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -74,4 +81,3 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
-    return 0

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from robustfilt.design._report import heading_of
+from robustfilt.design._report import HOW_TO_VALIDATE, heading_of
 from robustfilt.design._result import Certification, Design, proofs_of
 from robustfilt.errors import ModelError
 from robustfilt.io._save_load import load
@@ -30,3 +30,4 @@ def execute(options: argparse.Namespace) -> None:
     print(f"{path} passes its check, with no solver.")
     print(heading_of(proofs_of(design)))
     print(*(f"  {line}" for line in design.assumptions), sep="\n")
+    print(HOW_TO_VALIDATE)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from robustfilt._util import warn
+from robustfilt._util import FrozenMap, warn
 from robustfilt.design._result import Certification, Design
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.estimators._extended import Kalman
@@ -93,28 +93,35 @@ def read_x0(runner: FixedGainFilter | Kalman, words: list[str] | None) -> list[f
 
 
 def read_recording(
-    options: argparse.Namespace, runner: FixedGainFilter | Kalman, names: Mapping[str, list[str]]
+    path: Path,
+    options: argparse.Namespace,
+    runner: FixedGainFilter | Kalman,
+    names: Mapping[str, list[str]],
+    more: Mapping[str, int] = FrozenMap(),
 ) -> Measurements:
-    """The data file's signals. `names` are the columns to take, if the file has them."""
+    """A data file's signals. `names` are the columns to take, if the file has them.
+
+    `more` has the sizes of signals that the filter itself does not read.
+    """
     if isinstance(runner, FixedGainFilter):
         signals: Any = runner
         links, order = n_links(runner) if isinstance(runner, SwitchedFilter) else 0, runner.order
     else:
         signals, links = runner._first, len(runner.rows)
         order = (signals.n_states + 1) ** 2 + signals.n_outputs**2
-    sizes = {"y": signals.n_outputs, "age": links, "u": signals.n_inputs}
+    sizes = {"y": signals.n_outputs, "age": links, "u": signals.n_inputs, **more}
     chosen = {stem: getattr(options, stem) for stem in sizes}
-    data = read_measurements(options.data, sizes, chosen, signals.dt, names)
+    data = read_measurements(path, sizes, chosen, signals.dt, names)
     # The weights are the copies of each number that a run holds; an estimate is also held as text.
     max_rows = _MAX_NUMBERS // (order + 2 * sum(sizes.values()) + 3 * signals.n_targets)
     if len(data.y) > max_rows:
         raise TooLargeError(
-            f"{options.data} has {len(data.y):,} rows; for a filter of this size the limit is "
+            f"{path} has {len(data.y):,} rows; for a filter of this size the limit is "
             f"{max_rows:,}. Split it, or use the filter's start() and step() in Python."
         )
     if data.guessed:
         print(f"robustfilt: taking y from the columns {data.guessed}.", file=sys.stderr)
-    _warn_of_degrees(options.data, signals.angles, data)
+    _warn_of_degrees(path, signals.angles, data)
     return data
 
 

@@ -59,7 +59,7 @@ def execute(options: argparse.Namespace) -> None:
             f"--phase is {options.phase}, but the filter's gains repeat after "
             f"{count(period, 'step')}, so it must be from 0 to {period - 1}."
         )
-    data = read_recording(options, gains, names)
+    data = read_recording(options.data, options, gains, names)
     try:
         with warnings_by_line(options.data, data):
             if isinstance(gains, FixedGainFilter):

@@ -33,6 +33,9 @@ _NAMES = {
     "decay": "decay rate",
     "energy": "error energy",
 }
+HOW_TO_VALIDATE = (
+    "The bound is for the model. Test it on a recording with rf.validate or robustfilt validate."
+)
 _MODES_SHOWN = 8
 _AS_GOOD = 1.01
 _PRINTING_SECONDS = 10.0  # printing leaves out baselines that would take longer to find
@@ -132,6 +135,7 @@ def facts_of(
         ("method", how),
         ("check", checks),
         ("assumes", assumptions_of(first.task)),
+        ("next", [HOW_TO_VALIDATE]),
         ("filter", about_filter),
     ]
 

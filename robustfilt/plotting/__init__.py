@@ -7,6 +7,7 @@ from ._frequency import plot_error_gain
 from ._robustness import plot_parameters, plot_tradeoff
 from ._signals import plot_attenuation, plot_errors, plot_estimates
 from ._tables import plot_comparison, plot_sweep
+from ._validation import plot_validation
 
 __all__ = [
     "plot_attenuation",
@@ -17,4 +18,5 @@ __all__ = [
     "plot_parameters",
     "plot_sweep",
     "plot_tradeoff",
+    "plot_validation",
 ]

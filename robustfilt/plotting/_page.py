@@ -1,49 +1,28 @@
 """A design as one HTML page, with its plots inside it."""
 
-import io
-import re
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from html import escape
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from robustfilt._version import __version__
 from robustfilt.analysis._measures import exact_cost
 from robustfilt.design import _report as report
 from robustfilt.design._result import baselines_of, proofs_of
 from robustfilt.design.core._task import Task
-from robustfilt.errors import RobustFiltError
 from robustfilt.model.plant._plant import is_linear, sectors_of
 from robustfilt.model.plant._spectrum import Spectrum, allow_any_bandwidth
 from robustfilt.simulation._simulate import simulate
 from ._frequency import plot_error_gain
+from ._html import Draw, bullets, document, figures
 from ._labels import known_labels, names_in
 from ._robustness import NOMINAL, names_of, plot_parameters
 from ._signals import plot_errors, plot_estimates
 
 _MOST_PARAMETERS, _MOST_SIGNALS, _STEPS = 4, 3, 1000
 _QUICK = 0.02  # seconds for one H2 norm, up to which the frequency response is drawn
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff;
-       max-width: 50rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem; line-height: 1.25 } h2 { font-size: 1.15rem; margin-top: 2rem }
-.claim { font-size: 1.15rem; background: #eef5fa; border-left: 4px solid #0072b2;
-         padding: .7rem 1rem }
-.verdict { background: #fdf1e7; border-left: 4px solid #d55e00; padding: .5rem 1rem }
-table { border-collapse: collapse; width: 100% }
-th, td { text-align: left; vertical-align: top; padding: .3rem 1rem .3rem 0;
-         border-top: 1px solid #ddd }
-th { overflow-wrap: normal } figure { margin: 1.5rem 0 }
-svg { width: 100%; height: auto; overflow: visible }
-figcaption, footer { color: #555; font-size: .9rem } pre { overflow-x: auto; font-size: .85rem }
-"""
-_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-_Draw = Callable[[Figure], Any]
 
 
 def _inputs(task: Task) -> list[Any] | None:
@@ -75,7 +54,7 @@ def _simulation(
     plot_errors(run, found, entry=entry, labels=labels, ax=under)
 
 
-def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, _Draw]]:
+def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, Draw]]:
     task, space, worst = proofs_of(design)[0].task, baselines_of(design).space, design.worst
     filters = {"robust" if space.dimension else "this filter": design.filter}
     if design.nominal_filter is not None:
@@ -83,7 +62,7 @@ def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, _Draw]]:
 
     of_signals = {name: labels[name] for name in names_in(task.model.plant) if name in labels}
 
-    def on_axes(plot: Callable[..., Any], *arguments: Any, **options: Any) -> _Draw:
+    def on_axes(plot: Callable[..., Any], *arguments: Any, **options: Any) -> Draw:
         options = {"labels": labels} | options
         return lambda figure: plot(*arguments, **options, ax=figure.subplots())
 
@@ -109,25 +88,6 @@ def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, _Draw]]:
         yield f"The error for a sinusoidal disturbance{at}.", draw
 
 
-def _figure(caption: str, draw: _Draw, number: int) -> str:
-    """The plot as SVG whose text stays text, so that the browser draws it in any script."""
-    figure, picture = Figure(figsize=(7.5, 3.4), layout="constrained"), io.StringIO()
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": str(number), "text.usetex": False}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        try:
-            draw(figure)
-        except RobustFiltError as error:
-            return f"<p>{escape(f'{caption} This plot is left out: {error}')}</p>"
-        figure.savefig(picture, format="svg", metadata=_NO_METADATA)
-    svg = picture.getvalue().partition("<svg")[2]
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg)  # every plot would have the same ids
-    return (
-        f'<figure><svg role="img" aria-label="{escape(caption)}"{svg}'
-        f"<figcaption>{escape(caption)}</figcaption></figure>"
-    )
-
-
 def _table(rows: list[tuple[str, list[str]]]) -> str:
     cells = ((escape(name), "<br>".join(map(escape, lines))) for name, lines in rows)
     return f"<table>{''.join(f'<tr><th>{a}</th><td>{b}</td></tr>' for a, b in cells)}</table>"
@@ -136,30 +96,22 @@ def _table(rows: list[tuple[str, list[str]]]) -> str:
 def page(design: Any, title: str | None, labels: Any) -> str:
     labels = known_labels(labels, names_of(design))
     allow_any_bandwidth()  # a white input is simulated as a very wide Spectrum
-    proofs, baselines, heading = (
-        proofs_of(design),
-        baselines_of(design),
-        escape(str(title or "Filter design")),
-    )
+    proofs, baselines = proofs_of(design), baselines_of(design)
     beside, verdicts = report.beside_baselines(baselines)
     facts = report.facts_of(proofs, baselines, design.time)
     missing = "<p>Baselines need a linear plant of moderate size, with constant parameters.</p>"
     parts = [
-        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f'<link rel="icon" href="data:,">\n<title>{heading}</title>',
-        f"<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{heading}</h1>",
         f'<p class="claim">{escape(report.heading_of(proofs).replace("<=", "≤"))}</p>',
         "<h2>Was it worth it?</h2>",
         _table([(name, [text]) for name, text in beside]) if beside else missing,
         *(f'<p class="verdict">{escape(verdict)}</p>' for verdict in verdicts),
         "<h2>What the bound assumes</h2>",
-        f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in design.assumptions)}</ul>",
+        bullets(design.assumptions),
+        f"<p>{escape(report.HOW_TO_VALIDATE)}</p>",
         "<h2>Plots</h2>",
-        *(_figure(*drawing, i) for i, drawing in enumerate(_drawings(design, labels))),
+        *figures(_drawings(design, labels)),
         "<h2>The filter and its check</h2>",
-        _table([row for row in facts if row[0] != "assumes"]),
+        _table([row for row in facts if row[0] not in ("assumes", "next")]),
         f"<pre>{escape(report.gains_text(design.filter))}</pre>",
-        f"<footer>Written by robustfilt {__version__}.</footer>\n</body>\n</html>\n",
     ]
-    return "\n".join(parts)
+    return document(str(title or "Filter design"), parts)

@@ -1,22 +1,25 @@
 """One filter's run over the recordings, and every test of it."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from robustfilt._util import Array, warn
-from robustfilt.errors import ModelError, RobustFiltError
+from robustfilt.errors import ModelError, ModelWarning, RobustFiltError
 from robustfilt.estimators.fitting._innovations import Innovations
 from robustfilt.model.filter._estimate import Estimate
-from ._error import Accuracy, accuracy
-from ._input_findings import input_findings, timing_findings
-from ._link_findings import link_findings
-from ._model_findings import model_findings
-from ._recordings import Recording, prefixed
-from ._reference import Reference, ages_are_known, references
-from ._start import start_findings
-from ._subject import Subject
+from robustfilt.validation.core._recordings import Recording, prefixed
+from robustfilt.validation.core._reference import Reference, ages_are_known, references
+from robustfilt.validation.core._subject import Subject
+from robustfilt.validation.findings._error import Accuracy, accuracy
+from robustfilt.validation.findings._input import input_findings, timing_findings
+from robustfilt.validation.findings._link import link_findings
+from robustfilt.validation.findings._model import model_findings
+from robustfilt.validation.findings._start import start_findings
+
+_FAR_START = "the first reading in row"  # the warning of a run, which knows nothing of skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,9 +64,11 @@ def _test_model(
     """The reference, its findings and its notes. The search goes on only while it has findings."""
     reference, findings = None, []
     try:
-        for reference in references(subject, recordings, runs, skip):
-            if not (findings := model_findings(reference)):
-                break
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)  # the filter's own run has given them
+            for reference in references(subject, recordings, runs, skip):
+                if not (findings := model_findings(reference)):
+                    break
     except RobustFiltError as error:
         return None, [], [f"The innovations were not tested: {error}"]
     if reference is None:
@@ -109,9 +114,11 @@ def _limits(subject: Subject, measured: Accuracy, has_model_findings: bool) -> l
     return notes
 
 
-@np.errstate(all="ignore")
 def outcome_of(subject: Subject, recordings: Sequence[Recording], skip: int) -> Outcome:
-    of_timing, runs = timing_findings(subject, recordings), _runs(subject, recordings)
+    of_timing = timing_findings(subject, recordings)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        runs = _runs(subject, recordings)
     variances = [run.z_variance for run in runs if run.z_variance is not None] or None
     errors = [
         (np.nan if one.z is None else one.z) - run.z
@@ -124,13 +131,12 @@ def outcome_of(subject: Subject, recordings: Sequence[Recording], skip: int) -> 
     )
     reference, of_model, model_notes = _test_model(subject, recordings, runs, skip)
     of_links, link_notes = _test_links(subject, recordings, skip)
-    findings = [
-        *start_findings(subject, recordings, runs, reference, skip),
-        *of_timing,
-        *of_links,
-        *input_findings(subject, recordings, skip),
-        *of_model,
-    ]
+    of_start = start_findings(subject, recordings, runs, reference, skip)
+    for text in dict.fromkeys(str(one.message) for one in caught):
+        if not (text.startswith(_FAR_START) and (skip or of_start)):
+            warn(text)
+    of_input = input_findings(subject, recordings, skip)
+    findings = [*of_start, *of_timing, *of_links, *of_input, *of_model]
     if measured.passes_claim:
         findings.insert(0, _of_error(measured, subject.rms_bound is not None, bool(findings)))
     notes = [*_limits(subject, measured, bool(of_model)), *model_notes, *link_notes]

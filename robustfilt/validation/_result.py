@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import html
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from robustfilt._util import count
-from robustfilt.simulation._table_text import text_table
+from robustfilt.simulation._table_text import html_table, text_table
+from robustfilt.validation.core._recordings import Recording
 from ._outcome import Outcome
-from ._recordings import Recording
 
 if TYPE_CHECKING:
     pass
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Validation:
@@ -97,3 +101,31 @@ class Validation:
         lines = [self._title, text_table(self._rows()), self._verdict]
         lines += [paragraph(text, "- ") for text in self.findings]
         return "\n".join(lines + [paragraph(text, "Note: ") for text in self.notes])
+
+    def _repr_html_(self) -> str:
+        lines = [*self.findings, *(f"Note: {text}" for text in self.notes)]
+        items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
+        table = html_table(self._rows(), self._title)
+        return f'{table}<p>{self._verdict}</p><ul class="tex2jax_ignore">{items}</ul>'
+
+    def plot(
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+        entry: int = 0,
+        labels: Mapping[str, str] | None = None,
+    ) -> Axes:
+        """Draw the real error beside the claimed one, or without a truth the innovations.
+
+        The options are those of `rf.plotting.plot_validation`.
+        """
+        from robustfilt.plotting import plot_validation
+
+        return plot_validation(self, kind=kind, entry=entry, labels=labels, ax=ax)
+
+    def to_html(self, title: str | None = None, *, labels: Mapping[str, str] | None = None) -> str:
+        """One page with the table, the findings and plots. It links to nothing."""
+        from robustfilt.plotting._validation_page import page
+
+        return page(self, title, labels)

@@ -8,10 +8,10 @@ import numpy as np
 from robustfilt._util import MatrixLike, check, count, one_blas_thread
 from robustfilt._util._seeds import Seed
 from robustfilt.errors import ModelError
+from robustfilt.validation.core._recordings import Recording, prefixed, read_recordings
+from robustfilt.validation.core._subject import Subject
 from ._outcome import outcome_of
-from ._recordings import Recording, prefixed, read_recordings
 from ._result import Validation
-from ._subject import Subject
 
 
 def _subjects(filters: Any) -> dict[Any, Subject]:
@@ -93,7 +93,8 @@ def validate(
     _require_steps(recordings, skip, z is not None)
     outcomes = {}
     for name, subject in subjects.items():
-        with prefixed(f"filters[{name!r}]: " if named else ""), one_blas_thread():
+        prefix = f"filters[{name!r}]: " if named else ""
+        with prefixed(prefix), one_blas_thread(), np.errstate(all="ignore"):
             outcomes[name] = outcome_of(subject, recordings, skip)
     dt = next(filter(None, (one.signals.dt for one in subjects.values())), None)
     return Validation(outcomes, recordings, named=named, skip=skip, dt=dt)

@@ -24,8 +24,9 @@ LAYERS = """
     design.select
     design
     codegen.templates
-    simulation codegen examples
-    simulation.sweep validation
+    simulation codegen examples validation.core
+    simulation.sweep validation.findings
+    validation
     io.formats plotting
     io.tables io.store
     io.logs
@@ -43,6 +44,7 @@ UPWARD_ON_CALL = {
     ("design", "plotting"),
     ("simulation", "plotting"),
     ("simulation.sweep", "plotting"),
+    ("validation", "plotting"),
 }
 PACKAGE = ROOT / "robustfilt"
 MODULES = {

@@ -1,4 +1,4 @@
-"""Recorded measurements, for ``robustfilt run``. One row is one step."""
+"""Recorded measurements, for ``robustfilt run`` and ``validate``. One row is one step."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -29,6 +29,8 @@ class Measurements(NamedTuple):
     """The columns that were taken for y by their order alone."""
     names: list[str]
     """The header of each column of y."""
+    z: Array | None = None
+    """The true signal, if it was asked for and the file has it."""
 
 
 def _numbered_columns(table: Table, stem: str, size: int) -> list[int]:
@@ -61,12 +63,32 @@ def _with_false_clocks(
     return sorted(rest + more)
 
 
+def _truth_columns(
+    table: Table, size: int, chosen: Mapping[str, Sequence[str] | None]
+) -> list[int]:
+    """The columns of z, if there are any. One that is named as another signal is not among them."""
+    others = {plain_name(n) for stem, names in chosen.items() if stem != "z" for n in names or ()}
+    if names := chosen.get("z"):
+        if len(names) != size:
+            raise ModelError(f"--z has {count(len(names), 'name')}, but the filter gives {size}.")
+        return [table.column_named(name) for name in names]
+    found = [i for i in matching(table.names, r"zs?\d*") if table.names[i] not in others]
+    if found and len(found) != size:
+        raise ModelError(
+            f"{table.path} has {count(len(found), 'z column')}, but the filter gives {size}. Name "
+            "one for each with --z; a column may be empty."
+        )
+    return _numbered_columns(table, "z", size) if found else []
+
+
 def _signal_columns(
     table: Table, sizes: Mapping[str, int], chosen: Mapping[str, Sequence[str] | None]
 ) -> tuple[dict[str, list[int]], list[str]]:
-    """The columns of u, age and y, and the names of any that were taken for y by a guess."""
+    """The columns of z, u, age and y, and the names of any that were taken for y by a guess."""
     columns: dict[str, list[int]] = {}
     guessed: list[str] = []
+    if "z" in sizes and (truth := _truth_columns(table, sizes["z"], chosen)):
+        columns["z"] = truth
     for stem in ("u", "age", "y"):
         taken = {i for found in columns.values() for i in found}
         taken |= set(matching(table.names, rf"(ages?|u)\d*|{_NEVER_Y}"))
@@ -129,7 +151,7 @@ def read_measurements(
     dt: float | None,
     usual: Mapping[str, Sequence[str]] = FrozenMap(),
 ) -> Measurements:
-    """`sizes` has the number of columns of "y", "age" and "u".
+    """`sizes` has the number of columns of "y", "age" and "u", and of "z" if it is wanted.
 
     `chosen` may name them. Otherwise the `usual` names serve, where the file has them all.
     """
@@ -167,4 +189,5 @@ def read_measurements(
         parts["age"][np.isnan(parts["age"]) & written] = LOST
     require_steps(table, order, dt)
     names = [table.header[i] for i in columns["y"]]
-    return Measurements(parts["y"], parts.get("age"), parts.get("u"), table.lines, guessed, names)
+    y, ages, u, z = parts["y"], parts.get("age"), parts.get("u"), parts.get("z")
+    return Measurements(y, ages, u, table.lines, guessed, names, z)

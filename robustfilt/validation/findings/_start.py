@@ -19,9 +19,9 @@ from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.filter._recursion import run_gains
-from ._recordings import Recording
-from ._reference import Reference
-from ._subject import Subject
+from robustfilt.validation.core._recordings import Recording
+from robustfilt.validation.core._reference import Reference
+from robustfilt.validation.core._subject import Subject
 
 _FALSE_ALARMS = 2e-3
 _MATTERS = 1.1**2 - 1  # of the mean square error
@@ -82,12 +82,17 @@ def _transient(gap: _Gap, skip: int, far: float) -> tuple[int, float, float]:
     late = len(steps) - len(steps) // 4
     level, judged = square[late:].mean(), steps >= skip
     usual = np.maximum(level + variance[late:].mean(), claim)
-    allowed, settled = (np.maximum(level, claim) + variance)[:late], float(usual[judged].sum())
-    excess = np.cumsum(square[:late] - far * allowed)
-    if excess.max() <= 0 or square[: excess.argmax() + 1].max() < 2 * square[late:].max():
+    allowed, settled = np.maximum(level, claim) + variance, float(usual[judged].sum())
+
+    def excess(factor: float) -> Array:
+        """Until the better estimate has readings, its vast variance is no evidence either way."""
+        return np.cumsum(np.maximum(square - factor * allowed, -factor * usual)[:late])
+
+    proof = excess(far)
+    if proof.max() <= 0 or square[: proof.argmax() + 1].max() < 2 * square[late:].max():
         return 0, 0.0, settled
-    end = int(np.cumsum(square[:late] - 2 * allowed).argmax()) + 1
-    return int(steps[end - 1]) + 1, float((square - variance)[:end][judged[:end]].sum()), settled
+    end = int(excess(2).argmax()) + 1
+    return int(steps[end - 1]) + 1, float((square - variance).clip(0)[:end] @ judged[:end]), settled
 
 
 def _remedy(subject: Subject, skip: int) -> str:

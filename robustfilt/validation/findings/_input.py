@@ -21,8 +21,8 @@ from robustfilt.errors import ModelError
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._spectrum import Spectrum
-from ._recordings import Recording
-from ._subject import Subject
+from robustfilt.validation.core._recordings import Recording
+from robustfilt.validation.core._subject import Subject
 
 _FALSE_ALARMS = 5e-4
 _TOLERATED = 1.1  # times an RMS value or a period, however long the recording
@@ -77,13 +77,13 @@ def _of_weight(u: Sequence[Array], weight: float, dt: float) -> str | None:
     steps = sum(map(len, u))
     square = sum(one @ one for one in u) / steps
     sums = np.concatenate([one[len(one) % _BLOCK :].reshape(-1, _BLOCK).sum(axis=1) for one in u])
-    if _passes(square, weight**2, steps):
-        how = "larger"
-    elif len(sums) and _passes(np.mean(sums**2) / _BLOCK, weight**2, len(sums)):
-        how = "slower"
-    else:
+    how = ["larger"] if _passes(square, weight**2, steps) else []
+    size = square if how else weight**2
+    if len(sums) and _passes(np.mean(sums**2) / _BLOCK, size, len(sums)):
+        how.append("slower")
+    if not how:
         return None
-    fact = f"is {how} than the white noise of size {weight:g} that the bound is for, with"
+    fact = f"is {' and '.join(how)} than the white noise of size {weight:g} in the design, with"
     if not weight:
         fact = "is zero in the design, but here it has"
     return (

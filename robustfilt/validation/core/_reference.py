@@ -32,6 +32,7 @@ from robustfilt.model.mjls._lifting import longest_lag
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._plant import Plant, has_multiplicative_noise, sensor_at
+from ._dither import dither_sizes, dithered_plant, dithered_recordings
 from ._members import Members, likeliest
 from ._recordings import Recording
 from ._subject import Subject, run_estimator
@@ -66,15 +67,12 @@ class Reference:
 
     estimators: Sequence[Estimator]
     recordings: Sequence[Recording]
+    runs: Sequence[Estimate]
     skip: int
     member: str = ""
     """Which plant of an uncertain set they are for."""
     on_bound: tuple[str, ...] = ()
     """The parameters that are at an end of their range there."""
-
-    @cached_property
-    def runs(self) -> list[Estimate]:
-        return list(map(run_estimator, self.estimators, self.recordings))
 
     @cached_property
     def terms(self) -> Array:
@@ -109,7 +107,8 @@ class Reference:
         found = []
         for offset in np.diag(np.where(np.isfinite(sizes), sizes, 0)):
             moved = [replace(one, y=one.y + offset) for one in self.recordings]
-            found.append(np.nan_to_num(replace(self, recordings=moved).terms[0] - errors))
+            runs = list(map(run_estimator, self.estimators, moved))
+            found.append(np.nan_to_num(replace(self, runs=runs).terms[0] - errors))
         return np.array(found)
 
 
@@ -168,23 +167,31 @@ def _builder(
     elif isinstance(runner, Estimator) and not runner._stationary:
         P0 = runner._start.root @ runner._start.root.T  # it sets the size of a noise too
 
+    if (dither := dither_sizes(plant, recordings)) is not None:
+        recordings = dithered_recordings(recordings, dither)
+
     def reference(member: Any) -> Reference:
+        member = member if dither is None else dithered_plant(member, dither)
         first = kind(member, network.given, x0=starts[0], P0=P0)
         others = [
             first if np.array_equal(x0, starts[0]) else first.with_prior(x0, P0)
             for x0 in starts[1:]
         ]
-        return Reference([first, *others], recordings, skip)
+        runs = list(map(run_estimator, [first, *others], recordings))
+        return Reference([first, *others], recordings, runs, skip)
 
     return reference
 
 
-def _widened_if_far(estimator: Estimator, recording: Recording, run: Estimate) -> Estimator:
-    """The estimator, with a prior that holds the first readings if its own does not."""
-    n, own = estimator._first.n_states, Reference([estimator], [recording], 0)
-    vars(own)["runs"] = [run]
-    if (far := own.innovations.far_start(n)) is None:
-        return estimator
+def _widened_if_far(
+    estimator: Estimator, recording: Recording, run: Estimate
+) -> tuple[Estimator, Estimate]:
+    """The estimator and its run, with a prior that holds the first readings if its own does not."""
+    n = estimator._first.n_states
+    ungated = replace(run, rejected=None)
+    far = Reference([estimator], [recording], [ungated], 0).innovations.far_start(n)
+    if far is None:
+        return estimator, run
     steps = min(n + 1, len(recording.y))
     u = None if recording.u is None else recording.u[:steps]
     lost = np.full((steps, len(estimator.rows)), LOST)
@@ -194,10 +201,11 @@ def _widened_if_far(estimator: Estimator, recording: Recording, run: Estimate) -
     x0 = estimator._start.mean[:n] + operating_point_of(estimator._first).x
     wider = estimator.with_prior(x0, far.score**2 * (P[0] + P[-1]))
     try:
-        run_estimator(wider, recording)
+        other = run_estimator(wider, recording)
     except ModelError:  # an extended filter may leave its domain from so wide a prior
-        return estimator
-    return wider
+        return estimator, run
+    took_outlier = run.rejected is not None and other.rejected.sum() >= run.rejected.sum() > 0
+    return (estimator, run) if took_outlier else (wider, other)
 
 
 def _of_estimator(
@@ -209,13 +217,8 @@ def _of_estimator(
     if not isinstance(estimator, ExtendedKalmanFilter) and not estimator._has_gate:
         return _builder(subject, estimator._first, recordings, skip)(estimator.plant)
     own = [started_at(estimator, one.x0) for one in recordings]
-    widened = list(map(_widened_if_far, own, recordings, runs))
-    reference = Reference(widened, recordings, skip)
-    vars(reference)["runs"] = [
-        run if wide is one else run_estimator(wide, recording)
-        for one, wide, recording, run in zip(own, widened, recordings, runs, strict=True)
-    ]
-    return reference
+    widened, own_runs = zip(*map(_widened_if_far, own, recordings, runs), strict=True)
+    return Reference(widened, recordings, own_runs, skip)
 
 
 def _of_design(

@@ -81,10 +81,13 @@ class Members:
 class _Likelihood:
     """What `Scoring` climbs. `terms` gives a plant's innovations and their variances."""
 
+    is_traced = has_truth = False
+
     def __init__(self, members: Members, terms: Callable[[Plant], Array]) -> None:
         self.box, self._members, self._terms = members.box, members, terms
         centre = terms(members.at(members.centre))
         self._counted = np.isfinite(centre[0])
+        self.weights = np.ones(self._counted.sum())
         self.centre = self._point(members.centre, centre)
 
     def _point(self, theta: Array, terms: Array) -> FitPoint:

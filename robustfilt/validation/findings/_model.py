@@ -7,7 +7,7 @@ import numpy as np
 
 from robustfilt.estimators._extended import ExtendedKalmanFilter
 from robustfilt.estimators.fitting._innovations import Correlation, Mean, Size
-from ._reference import Reference
+from robustfilt.validation.core._reference import Reference
 
 _MOST_REJECTED = 0.2  # of the readings, past which they are no outliers
 

@@ -23,8 +23,8 @@ from robustfilt.model._ages import LOST
 from robustfilt.model.network._channel import Channel, state_probabilities
 from robustfilt.model.network._network import Link
 from robustfilt.model.uncertainty._family import corners_of
-from ._recordings import Recording
-from ._subject import Subject
+from robustfilt.validation.core._recordings import Recording
+from robustfilt.validation.core._subject import Subject
 
 _FALSE_ALARMS = 5e-4
 _TOLERATED = 1.1  # times the channel's rate, however long the recording
