@@ -161,7 +161,8 @@ class Family(FamilyBase):
     @cached_property
     def _noisiest(self) -> dict[str, float]:
         """Each parameter that only sizes the noise, with the end at which that is largest."""
-        ends = zip(free_names(self), noisiest_ends(self._linear_at, box_of(self)), strict=True)
+        each = noisiest_ends(self._linear_at, box_of(self), self.nominal)
+        ends = zip(free_names(self), each, strict=True)
         if found := {name: end for name, end in ends if end is not None}:
             self._set(_samples=_sampled_arrays(self, _N_SAMPLES))
         return found

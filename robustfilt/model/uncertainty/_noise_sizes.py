@@ -70,9 +70,9 @@ class _Tester:
         line[:, axis] = chebyshev.stretched(local, *self._box[axis])
         yield from line
 
-    def noise_changes(self) -> bool:
-        """Whether it differs between two points that differ in every parameter."""
-        return not np.array_equal(*(noise_rows(self._at(point)) for point in self._points[:2]))
+    def noise_changes(self, centre: Plant) -> bool:
+        """Whether it differs from the centre's at a point where every parameter does."""
+        return not np.array_equal(noise_rows(centre), noise_rows(self._at(self._points[0])))
 
     def is_largest(self, axis: int, end: float) -> bool:
         moved = np.arange(len(self._box)) == axis
@@ -82,10 +82,10 @@ class _Tester:
         )
 
 
-def noisiest_ends(fn: Callable[[Array], Plant], box: Array) -> list[float | None]:
+def noisiest_ends(fn: Callable[[Array], Plant], box: Array, centre: Plant) -> list[float | None]:
     """For each parameter, the end at which every norm is largest; None if the test finds none."""
     tester = _Tester(fn, box)
-    if not tester.noise_changes():
+    if not tester.noise_changes(centre):
         return [None] * len(box)
     return [
         next((end for end in (high, low) if tester.is_largest(axis, end)), None)
