@@ -9,6 +9,7 @@ from typing import Any
 
 from robustfilt._util import Budget, MatrixLike, as_budget, check, require_within
 from robustfilt._util._progress import progress_bar
+from robustfilt.design.core._proof import WorstPoint
 from robustfilt.design.core._settling import warn_of_undisturbed_modes
 from robustfilt.design.core._task import DEFAULT_TOLERANCE, MEASURES, NORMS, FilterStructure, Task
 from robustfilt.design.direct.search._worst_plant import search_worst
@@ -290,4 +291,5 @@ def worst_case(
     require_within(cost, as_budget(budget), what)
     plants = LiftedPlants(task)
     with progress_bar("Searching", cost.seconds, progress):
-        return describe_worst(plants.space, search_worst(plants, filter))
+        space, (value, point) = plants.space, search_worst(plants, filter)
+    return describe_worst(space.whole, WorstPoint(value, space.in_whole(point)))

@@ -87,6 +87,7 @@ def test_a_file_cannot_claim_more_noise_than_was_proved(design, tmp_path):
         rf.load(path).check()
 
 
+@pytest.mark.slow
 def test_a_noise_need_not_be_smooth_but_then_a_file_has_only_its_worst_end(tmp_path):
     def rough(a, q, r, precision, e):
         return small(a, q if q > 0.7 else q / 2, r, precision, e)
@@ -99,6 +100,20 @@ def test_a_noise_need_not_be_smooth_but_then_a_file_has_only_its_worst_end(tmp_p
     assert loaded.assumptions == design.assumptions
     assert loaded.plant.ranges["q"] == (1, 1)
     assert loaded.worst.parameters == design.worst.parameters
+
+
+@pytest.mark.slow
+def test_twelve_ranges_can_be_designed_for_searched_and_bounded_below():
+    def sensors(a, **noises):
+        return rf.Plant.from_covariances(a, np.ones((11, 1)), 1, np.diag([*noises.values()]))
+
+    plants = rf.Family(sensors, a=(0.5, 0.8), **dict.fromkeys("bcdefghijkl", (1, 4)))
+    design = rf.design_filter(plants, BURSTS)
+    assert_covers(design, plants, BURSTS)
+    worst = rf.worst_case(plants, BURSTS, design.filter, measure="h2")
+    assert repr(worst).endswith("k = 4, l = 4)")
+    lower = rf.lower_bound(plants, BURSTS, measure="h2", timestamps=True, feedthrough=True)
+    assert 0.98 * design.gamma < lower <= worst.value <= design.gamma
 
 
 def scalar(a=0.5, Bw=(1, 0), Dw=(0, 1), **others):
@@ -170,6 +185,7 @@ def test_a_shortened_polynomial_lies_above_the_whole_one():
     assert 0 <= (above - below).min() <= (above - below).max() <= 4e-2
 
 
+@pytest.mark.slow
 def test_a_refusal_names_a_remedy_that_works():
     def chain(q, **poles):
         return rf.Plant(
