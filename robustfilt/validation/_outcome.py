@@ -131,12 +131,12 @@ def outcome_of(subject: Subject, recordings: Sequence[Recording], skip: int) -> 
     )
     reference, of_model, model_notes = _test_model(subject, recordings, runs, skip)
     of_links, link_notes = _test_links(subject, recordings, skip)
-    of_start = start_findings(subject, recordings, runs, reference, skip)
+    others = [*of_timing, *of_links, *input_findings(subject, recordings, skip), *of_model]
+    of_start = start_findings(subject, recordings, runs, reference, skip, not others)
     for text in dict.fromkeys(str(one.message) for one in caught):
         if not (text.startswith(_FAR_START) and (skip or of_start)):
             warn(text)
-    of_input = input_findings(subject, recordings, skip)
-    findings = [*of_start, *of_timing, *of_links, *of_input, *of_model]
+    findings = of_start + others
     if measured.passes_claim:
         findings.insert(0, _of_error(measured, subject.rms_bound is not None, bool(findings)))
     notes = [*_limits(subject, measured, bool(of_model)), *model_notes, *link_notes]

@@ -283,3 +283,20 @@ def test_a_real_car_is_no_linear_plant_at_30_metres_a_second():
         assert found.rmse > 1.6 * found.claimed
         assert found.findings[0].startswith("The RMS error")
         assert finding(filters, {"y": y, "u": u[:, 0]}, "in time", through=radio, skip=200)
+
+
+@pytest.mark.parametrize("steps", [[0], [1, 2, 50], list(range(10, 200, 15))])
+def test_outliers_that_a_gate_rejects_are_no_finding(steps):
+    data = record(channel=None, steps=200)
+    data["y"][steps] += 30
+    assert is_sound(rf.KalmanFilter(lag(), gate=0.999), data)
+    assert not is_sound(rf.KalmanFilter(lag()), data)
+
+
+@pytest.mark.parametrize("kind", ["design", "kalman"])
+def test_a_wrong_start_that_outlasts_the_recording_is_found(kind):
+    plant = rf.Plant(0.9999, Bw=[[1e-3, 0]], C=1, Dw=[[0, 1]])
+    filters = rf.KalmanFilter(plant, P0=1e-3) if kind == "kalman" else rf.design_filter(plant, None)
+    data = record(plant, None, u=None, steps=100, x0=2)
+    assert "record for longer" in finding(filters, data, "The start has not settled")
+    assert is_sound(filters, data, x0=[2])

@@ -9,8 +9,10 @@ A linear filter starts from a prior that is far wider than the recording, so tha
 not taken for a wrong model.
 """
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -25,7 +27,8 @@ from robustfilt.estimators._blind import BlindKalmanFilter
 from robustfilt.estimators._extended import ExtendedKalmanFilter
 from robustfilt.estimators._kalman import KalmanFilter
 from robustfilt.estimators.core._base import Estimator, started_at
-from robustfilt.estimators.fitting._innovations import Innovations
+from robustfilt.estimators.core._gate import Gated
+from robustfilt.estimators.fitting._innovations import FarStart, Innovations
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.mjls._lifting import longest_lag
@@ -39,17 +42,15 @@ from ._subject import Subject, run_estimator
 
 _WIDER = 100.0  # than the state that alone would give the largest reading
 _WIDEST = 1e8  # times the narrowest, past which a state is seen only through round-off
+_WIDENINGS = (2, 1.5, 1, 0.5)  # powers of how far the first readings are, as factors on P0
 _RESOLVED = 1e-9  # of an innovation's variance, below which the other sensors leave only round-off
 
 
-def _in_sequence(run: Estimate, rows: Sequence[Sequence[int]]) -> tuple[Array, Array]:
+def _in_sequence(run: Estimate) -> tuple[Array, Array]:
     """Each entry's innovation and variance, given the entries before it; NaN where it has none."""
     assert run.innovation is not None
     assert run.innovation_covariance is not None
     read = np.isfinite(run.innovation)
-    if run.rejected is not None:
-        for own, rejected in zip(rows, run.rejected.reshape(len(read), -1).T, strict=True):
-            read[np.ix_(rejected, own)] = False
     e = np.where(read, run.innovation, 0)
     S = np.where(read[:, :, None] & read[:, None, :], run.innovation_covariance, 0)
     least = _RESOLVED * np.einsum("kii->ki", S)
@@ -77,7 +78,7 @@ class Reference:
     @cached_property
     def terms(self) -> Array:
         """The innovations and their variances, (2, steps, sensors)."""
-        each = [np.array(_in_sequence(run, self.estimators[0].rows)) for run in self.runs]
+        each = [np.array(_in_sequence(run)) for run in self.runs]
         return np.concatenate([one[:, self.skip :] for one in each], axis=1)
 
     @cached_property
@@ -183,14 +184,30 @@ def _builder(
     return reference
 
 
+def _far_start(estimator: Estimator, recording: Recording, run: Estimate) -> FarStart | None:
+    """A gate hides the readings that show it, so it is taken away for this."""
+    if isinstance(estimator, Gated) and run.rejected is not None and run.rejected.any():
+        estimator = copy.copy(estimator)
+        estimator._set_gate(None, None)
+        try:
+            run = run_estimator(estimator, recording)
+        except ModelError:  # an outlier took an extended filter out of its domain
+            return None
+    innovations = Reference([estimator], [recording], [run], 0).innovations
+    return innovations.far_start(estimator._first.n_states)
+
+
+def _plausibility(run: Estimate) -> tuple[int, float]:
+    """A prior that takes in an outlier has more readings rejected after it."""
+    return 0 if run.rejected is None else -int(run.rejected.sum()), float(run.loglik)
+
+
 def _widened_if_far(
     estimator: Estimator, recording: Recording, run: Estimate
 ) -> tuple[Estimator, Estimate]:
     """The estimator and its run, with a prior that holds the first readings if its own does not."""
     n = estimator._first.n_states
-    ungated = replace(run, rejected=None)
-    far = Reference([estimator], [recording], [ungated], 0).innovations.far_start(n)
-    if far is None:
+    if (far := _far_start(estimator, recording, run)) is None:
         return estimator, run
     steps = min(n + 1, len(recording.y))
     u = None if recording.u is None else recording.u[:steps]
@@ -199,13 +216,12 @@ def _widened_if_far(
     P = run_estimator(estimator, unread).P
     assert P is not None
     x0 = estimator._start.mean[:n] + operating_point_of(estimator._first).x
-    wider = estimator.with_prior(x0, far.score**2 * (P[0] + P[-1]))
-    try:
-        other = run_estimator(wider, recording)
-    except ModelError:  # an extended filter may leave its domain from so wide a prior
-        return estimator, run
-    took_outlier = run.rejected is not None and other.rejected.sum() >= run.rejected.sum() > 0
-    return (estimator, run) if took_outlier else (wider, other)
+    tried = [(estimator, run)]
+    for power in _WIDENINGS:
+        wider = estimator.with_prior(x0, far.score**power * (P[0] + P[-1]))
+        with suppress(ModelError):  # an extended filter may leave its domain from so wide a prior
+            tried.append((wider, run_estimator(wider, recording)))
+    return max(tried, key=lambda one: _plausibility(one[1]))
 
 
 def _of_estimator(

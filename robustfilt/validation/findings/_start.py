@@ -3,7 +3,7 @@
 The filter's estimate is held against a better one: the reference's, which takes the start from the
 readings, or else the truth. With neither, the filter's predictions are held against the readings.
 A transient is a run of steps, from step 0, over which the squared gap is far above both its later
-level and what the two estimates claim.
+level and what the two estimates claim. Where nothing else can explain a gap, the claims suffice.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from robustfilt._util import Array, count
+from robustfilt.estimators._extended import Kalman
 from robustfilt.estimators.core._base import Estimator
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._estimate import Estimate
@@ -73,7 +74,7 @@ def _gap(
     return _Gap(square, variance, claim)
 
 
-def _transient(gap: _Gap, skip: int, far: float) -> tuple[int, float, float]:
+def _transient(gap: _Gap, skip: int, far: float, only_cause: bool) -> tuple[int, float, float]:
     """Its steps, its sum of squares from `skip` on, and that of a filter that has settled."""
     steps = np.flatnonzero(~np.isnan(gap.square))
     if len(steps) < _FEWEST:
@@ -81,7 +82,9 @@ def _transient(gap: _Gap, skip: int, far: float) -> tuple[int, float, float]:
     square, variance, claim = (one[steps] for one in gap)
     late = len(steps) - len(steps) // 4
     level, judged = square[late:].mean(), steps >= skip
-    usual = np.maximum(level + variance[late:].mean(), claim)
+    usual, peak = np.maximum(level + variance[late:].mean(), claim), square[late:].max()
+    if only_cause and claim[late:].all():  # then the transient may outlast the recording
+        level, usual, peak, late = 0.0, claim, 0.0, len(steps)
     allowed, settled = np.maximum(level, claim) + variance, float(usual[judged].sum())
 
     def excess(factor: float) -> Array:
@@ -89,19 +92,22 @@ def _transient(gap: _Gap, skip: int, far: float) -> tuple[int, float, float]:
         return np.cumsum(np.maximum(square - factor * allowed, -factor * usual)[:late])
 
     proof = excess(far)
-    if proof.max() <= 0 or square[: proof.argmax() + 1].max() < 2 * square[late:].max():
+    if proof.max() <= 0 or square[: proof.argmax() + 1].max() < 2 * peak:
         return 0, 0.0, settled
     end = int(excess(2).argmax()) + 1
     return int(steps[end - 1]) + 1, float((square - variance).clip(0)[:end] @ judged[:end]), settled
 
 
-def _remedy(subject: Subject, skip: int) -> str:
-    runner, leave_out = subject.runner, f"leave those steps out with skip={skip}"
+def _remedy(subject: Subject, steps: int, shortest: int) -> str:
+    runner, enough = subject.runner, math.ceil(1.5 * steps)
+    wait = f"leave those steps out with skip={enough}"
+    if enough >= shortest:
+        wait = f"record for longer, and skip {enough} steps or more"
     if isinstance(runner, Estimator):
-        return f"Pass the plant's state as x0=, give the estimator a larger P0, or {leave_out}."
+        return f"Pass the plant's state as x0=, give the estimator a larger P0, or {wait}."
     if runner._view is not None and runner._view.own_states:
-        return f"Pass the plant's state as x0=, or {leave_out}."
-    return f"Start the machine at its operating point, or {leave_out}."
+        return f"Pass the plant's state as x0=, or {wait}."
+    return f"Start the machine at its operating point, or {wait}."
 
 
 def start_findings(
@@ -110,19 +116,22 @@ def start_findings(
     runs: Sequence[Estimate],
     reference: Reference | None,
     skip: int,
+    is_sound: bool,
 ) -> list[str]:
+    """`is_sound` says that the model, the link and the input have passed their tests."""
     is_better = reference is not None and reference.estimators[0].uses_ages
     better = reference.runs if reference and is_better else [None] * len(runs)
     far = float(ndtri(_FALSE_ALARMS / 2 / len(runs))) ** 2
     gaps = [_gap(subject, *each) for each in zip(recordings, runs, better, strict=True)]
-    found = np.array([_transient(gap, skip, far) if gap else (0, 0, 0) for gap in gaps])
+    only_cause = is_better and (is_sound or isinstance(subject.runner, Kalman))
+    found = np.array([_transient(gap, skip, far, only_cause) if gap else (0, 0, 0) for gap in gaps])
     lengths, transients, settled = found.T
     if not transients.sum() > _MATTERS * settled.sum():
         return []
     steps = int(lengths.max())
     where = f" of recording {lengths.argmax()}" if len(runs) > 1 else ""
-    enough = max(min(math.ceil(1.5 * steps), min(len(one.y) for one in recordings) - 1), 1)
+    remedy = _remedy(subject, steps, min(len(one.y) for one in recordings))
     return [
         f"The start has not settled: the filter begins far from the plant's state, and is off for "
-        f"the first {count(steps, 'step')}{where}. {_remedy(subject, enough)}"
+        f"the first {count(steps, 'step')}{where}. {remedy}"
     ]
