@@ -23,11 +23,11 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt._util._threads import free_cores
-from robustfilt.errors import ModelError
-from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman, kalman_filter_of
+from robustfilt.estimators._extended import Kalman, kalman_filter_of
 from robustfilt.estimators.core._base import NoStationaryCovariance
 from robustfilt.estimators.engine._extended import Diverged
 from robustfilt.estimators.kernels._arrays import Outputs
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._spectrum import allow_any_bandwidth
 from robustfilt.model.uncertainty._box import describe_point
@@ -67,11 +67,9 @@ class Likelihood:
         starts = starts_of(x0, signals["y"], family.nominal)
         self._family, self._channel, self.targets = family, channel, family.nominal.n_targets
         self._prior = {"x0": x0 if starts is None else starts[0], "P0": P0}
-        centre = self._filter(self.box.mean(axis=1))
-        self.is_traced, self.has_truth = (
-            isinstance(centre, ExtendedKalmanFilter),
-            signals["z"] is not None,
-        )
+        self.is_traced = isinstance(family.nominal, NonlinearPlant)
+        self.has_truth = signals["z"] is not None
+        centre = self._centre()
         self.divergence: list[str] = []
         """Why the filter first diverged, if it ever did."""
         self.most_substeps = math.inf
@@ -82,7 +80,7 @@ class Likelihood:
         self.experiments, self._counted, parts, first = experiments, [], [], 0
         for one in experiments:
             runs, steps, _ = one.data.y.shape
-            if self.is_traced:  # which may diverge at the centre of the box
+            if self.is_traced or self.has_truth:  # the filter may diverge at the centre of the box
                 ages = np.array([*centre._network.delivered, steps])[one.data.slots]
                 counted = ages <= np.arange(steps)[:, None]
             else:
@@ -127,11 +125,21 @@ class Likelihood:
                 steps = steps[known]
             cut.append(one.runs(slice(None), int(steps[int(fraction * (len(steps) - 1))]) + 2))
         other = copy.copy(self)
-        other._take(cut, self._filter(self.box.mean(axis=1)))
+        other._take(cut, self._centre())
         return other
 
     def parameters(self, theta: Array) -> dict[str, float]:
         return dict(zip(self.names, theta.tolist(), strict=True))
+
+    def _centre(self) -> Kalman:
+        """A filter against which to check the recordings."""
+        try:
+            return self._filter(self.box.mean(axis=1))
+        except NoStationaryCovariance:
+            if not self.has_truth:
+                raise
+        plant = self._family.nominal
+        return kalman_filter_of(plant, self._channel, P0=np.eye(plant.n_states))
 
     def _filter(self, theta: Array) -> Kalman:
         allow_any_bandwidth()  # the search may try any in a range
@@ -140,7 +148,8 @@ class Likelihood:
         try:
             return kalman_filter_of(plant, self._channel, **self._prior)
         except NoStationaryCovariance as error:
-            raise ModelError(f"at {describe_point(self.parameters(theta))}, {error}") from None
+            where = describe_point(self.parameters(theta))
+            raise NoStationaryCovariance(f"at {where}, {error}") from None
 
     def _terms(self, kalman: Any, experiment: Experiment) -> tuple[Array, Array]:
         """e and s, each (runs, steps, the entries of y and then those of any z)."""
@@ -171,15 +180,25 @@ class Likelihood:
                 yield one, counted, own
 
     def __call__(self, theta: Array) -> FitPoint:
-        """A plant under which a reading would be certain does not explain it, and so has −∞."""
+        """A plant under which a reading would be certain does not explain it, and so has −∞.
+
+        So has one whose filter diverges; and with a truth, one that lacks a P0 and is not stable.
+        """
         theta = theta.clip(*self.box.T)
-        kalman, errors, variances = self._filter(theta), *np.zeros((2, len(self.weights)))
+        errors, variances = np.zeros((2, len(self.weights)))
         try:
+            kalman = self._filter(theta)
             for one, counted, own in self._needed():
                 errors[own], variances[own] = (M.ravel()[counted] for M in self._terms(kalman, one))
-        except Diverged as error:
-            if not self.divergence:
-                self.divergence.append(f"At {describe_point(self.parameters(theta))}, {error}")
+        except (Diverged, NoStationaryCovariance) as error:
+            if isinstance(error, NoStationaryCovariance) and not self.has_truth:
+                raise
+            where = (
+                f"at {describe_point(self.parameters(theta))}, "
+                if isinstance(error, Diverged)
+                else ""
+            )
+            self.divergence[:] = self.divergence or [f"For one, {where}{error}"]
             return FitPoint(theta, -math.inf, errors, np.ones(len(errors)))
         return self.rescored(FitPoint(theta, 0.0, errors, variances))
 
