@@ -1,4 +1,4 @@
-"""Three real machines as nonlinear plants, and their recordings. docs/figures.md credits those."""
+"""Three real machines as plants, and their recordings. docs/figures.md credits those."""
 
 from __future__ import annotations
 
@@ -67,17 +67,51 @@ def heater(K, ta, tc, ts, q, s, noise):
     )
 
 
-def imu(q, drift, noise):
-    """x = (the vertical in the body's axes, the gyro's bias); u is the gyro."""
+def imu(q, drift, noise, lead=0, scale=1):
+    """x = (the vertical in the body's axes, the gyro's bias); u is the gyro.
+
+    `scale` is the gyro's gain, and `lead` the time by which the truth is ahead of the samples.
+    """
+
+    def turning(x, u):
+        return np.cross(x[:3], scale * u - x[3:])
+
+    def vertical(x, u):
+        up = x[:3] + lead * turning(x, u)
+        return up / np.linalg.norm(up)
+
     return rf.NonlinearPlant(
-        lambda x, u: [*np.cross(x[:3], u - x[3:]), 0, 0, 0],
+        lambda x, u: [*turning(x, u), 0, 0, 0],
         lambda x, u: 9.81 * x[:3],
-        target=lambda x, u: x[:3] / np.linalg.norm(x[:3]),
+        target=vertical,
         Bw=np.diag([q, q, q, drift, drift, drift]),
         sensor_noise=noise,
         inputs=3,
         dt=0.0105,
     )
+
+
+def linear_car(Cf, Cr, rms, bandwidth, q, gyro, accelerometer, v=30):
+    """The car at one speed, with linear tyres and a slow error at each axle. u is the steering."""
+    axles = np.array([[-Cf, -Cf * FRONT / v], [-Cr, Cr * REAR / v]]) / MASS
+    B = np.array([[1 / v, 1 / v], [MASS * FRONT / INERTIA, -MASS * REAR / INERTIA]])
+    parts = {"Bu": B[:, 0] * Cf / MASS, "C": [[0, 1], axles.sum(0)], "Du": [0, Cf / MASS]}
+    parts |= {"Bw": [q, 0], "H": [1, 0], "sensor_noise": [gyro, accelerometer], "dt": 0.01}
+    plant = rf.Plant.from_continuous(B @ axles - np.eye(2, k=1), **parts)
+    for axle in B.T:
+        plant = plant.with_error(rf.Spectrum(rms, bandwidth), state=dict(enumerate(axle)), sensor=1)
+    return plant
+
+
+def linear_heater(K, ta, tc, ts, rms, q, noise):
+    """The heater with constant cooling, a room that drifts, and a slow error in the near block."""
+    A = np.zeros((5, 5))
+    A[:2, :2], A[:2, 4] = np.array([[-1, 1], [1, -1]]) / tc - np.eye(2) / ta, 1 / ta
+    A[2:4, :4] = np.hstack([np.eye(2), -np.eye(2)]) / ts
+    near, _, z, y, _ = np.eye(5)
+    parts = {"Bw": np.diag([q, q, 0, 0, 1e-3]), "Bu": K * near, "C": y, "H": z, "dt": 1}
+    plant = rf.Plant.from_continuous(A, sensor_noise=noise, **parts)
+    return plant.with_error(rf.Spectrum(rms, bandwidth=0.002), state=0)
 
 
 # Values that a separate prototype fitted to the "fit" recordings.
