@@ -92,9 +92,7 @@ def main():
             rows.append(
                 f"{machine:<8}{kind:<11}{figures}{seconds / T:>7.2f} T{len(held.findings):>5}"
             )
-    print(
-        f"\nIn degrees or K, with T = {T:.1f} s\n{'':<21}{heading}"
-    )
+    print(f"\nIn degrees or K, with T = {T:.1f} s\n{'':<21}{heading}")
     print(*rows, sep="\n")
 
 

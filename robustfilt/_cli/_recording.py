@@ -70,7 +70,7 @@ def load_filter(path: Path, kalman: bool) -> tuple[Any, Mapping[str, list[str]]]
     loaded = load(path) if content is None else from_record(content, path)
     if not isinstance(loaded, FixedGainFilter | Kalman | Design | Certification):
         raise ModelError(f"{path} holds a {type(loaded).__name__}, not a filter or design.")
-    return loaded, {}
+    return loaded, loaded._columns if isinstance(loaded, Kalman) else {}
 
 
 def read_x0(runner: FixedGainFilter | Kalman, words: list[str] | None) -> list[float] | None:

@@ -29,7 +29,7 @@ def _some_plants(plant: Any) -> list[Plant]:
         points = [
             {name: rng.uniform(*ends) for name, ends in plant.ranges.items()} for _ in range(6)
         ]
-        return [*corners_of(plant), *(plant.at(**point) for point in points)]
+        return [*corners_of(plant, 64), *(plant.at(**point) for point in points)]
     polytope = as_polytope(plant, "plot_error_gain")
     between = rng.dirichlet(np.ones(len(polytope)), 6 if len(polytope) > 1 else 0)
     return [*polytope.vertices, *map(polytope.at, between)]

@@ -153,7 +153,8 @@ def read_measurements(
 ) -> Measurements:
     """`sizes` has the number of columns of "y", "age" and "u", and of "z" if it is wanted.
 
-    `chosen` may name them. Otherwise the `usual` names serve, where the file has them all.
+    `chosen` may name them. Otherwise the `usual` names serve, unless the file lacks one
+    of them and has numbered columns.
     """
     own = {
         plain_name(name) for names in (*chosen.values(), *usual.values()) for name in names or ()
@@ -165,10 +166,11 @@ def read_measurements(
     table = read_table(path, read_source(path), score)
     if not table.header and table.width == sizes["y"]:
         table = replace(table, header=[f"y{i + 1}" for i in range(table.width)])
+    unnumbered = {s: names for s, names in usual.items() if not matching(table.names, rf"{s}\d*")}
     present = {
         s: names for s, names in usual.items() if {*map(plain_name, names)} <= {*table.names}
     }
-    chosen = {stem: names or present.get(stem) for stem, names in chosen.items()}
+    chosen = {stem: names or (unnumbered | present).get(stem) for stem, names in chosen.items()}
     columns, guessed = _signal_columns(table, sizes, chosen)
     order = [i for found in columns.values() for i in found]
     table = _step_rows(table, only_signals=table.width == len(order) and "u" not in columns)
