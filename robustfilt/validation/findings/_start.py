@@ -24,7 +24,7 @@ from robustfilt.validation.core._recordings import Recording
 from robustfilt.validation.core._reference import Reference
 from robustfilt.validation.core._subject import Subject
 
-_FALSE_ALARMS = 2e-3
+_FALSE_ALARMS = 2e-5  # at one step, and a transient may end at any of a hundred or so
 _MATTERS = 1.1**2 - 1  # of the mean square error
 _FEWEST = 8  # steps with a gap
 
