@@ -4,7 +4,7 @@ import argparse
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -53,7 +53,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
-def load_filter(path: Path, kalman: bool) -> tuple[Any, Mapping[str, list[str]]]:
+def load_filter(path: Path, kalman: bool) -> tuple[Any, Mapping[str, Sequence[str]]]:
     """The filter, design or estimator in a file, and any names that it has for the columns."""
     suffix = path.suffix.casefold()
     content = read_json(path) if suffix not in (".toml", ".mat") else None
@@ -96,7 +96,7 @@ def read_recording(
     path: Path,
     options: argparse.Namespace,
     runner: FixedGainFilter | Kalman,
-    names: Mapping[str, list[str]],
+    names: Mapping[str, Sequence[str]],
     more: Mapping[str, int] = FrozenMap(),
 ) -> Measurements:
     """A data file's signals. `names` are the columns to take, if the file has them.
