@@ -20,6 +20,7 @@ from robustfilt.estimators.core._gate import (
     warn_if_lost,
 )
 from robustfilt.estimators.engine._extended import Batch, ExtendedModel, Pass
+from robustfilt.estimators.engine._jets import Numbers, jet_terms
 from robustfilt.estimators.engine._linear import OutputOptions, estimate_of
 from robustfilt.estimators.engine._smoother import smoothed
 from robustfilt.estimators.engine._watch import Watch
@@ -189,6 +190,15 @@ class ExtendedKalmanFilter(Gated):
         """As `KalmanFilter` has it."""
         wanted = OutputOptions(0, 0, with_z, "terms")
         return self._pass(y, slots, u, wanted, most_substeps=most_substeps)[0].out
+
+    def _numbers(self) -> Numbers:
+        return Numbers.of(self.plant, self._mean, self._root)
+
+    def _fit_jets(
+        self, y: Array, slots: Array, u: Array, jets: Numbers, with_z: bool
+    ) -> Array | None:
+        """`_fit_outputs` with its derivatives, given those of `_numbers`."""
+        return jet_terms(self._model, Batch(y, slots, u, self._gaps(0, y.shape[1])), jets, with_z)
 
     def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
         y, C = self.plant._sensors.along(x, u, first)

@@ -16,6 +16,7 @@ LAYERS = """
     model.uncertainty model.filter model.mjls
     analysis
     estimators.kernels
+    estimators.kernels.jets
     design.core estimators.engine
     design.known_plant design.lmi.core design.direct.system estimators.core
     design.lmi.dissipation design.lmi.papers design.direct.search estimators

@@ -20,7 +20,7 @@ _OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would
 # A call passes every field of its records, and hides from the callee that a size is a constant.
 _INLINED = (
     "_update_covariance", "_predict_covariance", "_smallest_relative_pivot", "_store_covariances",
-    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_series", "_remainder",
+    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_plan", "_series", "_remainder",
     "_move_mean", "_correct_covariance", "_carry_noise", "_turns",
     *COMPILED_FORMS,
 )  # fmt: skip
@@ -28,7 +28,7 @@ _INLINED = (
 
 @cache
 def _digest_of_kernels() -> str:
-    sources = sorted(Path(__file__).parents[1].glob("kernels/*.py"))
+    sources = sorted(Path(__file__).parents[1].glob("kernels/**/*.py"))
     sources += [Path(__file__), Path(__file__).with_name("_intrinsics.py")]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
 

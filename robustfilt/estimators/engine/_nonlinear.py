@@ -7,7 +7,7 @@ import numpy as np
 from robustfilt._util import Array, count, warn
 from robustfilt.errors import ModelError
 from robustfilt.estimators.kernels._arrays import Code, Flow
-from robustfilt.estimators.kernels._flow import MATRICES, VECTORS, simulate_steps
+from robustfilt.estimators.kernels._flow import MATRICES, TRIES, VECTORS, simulate_steps
 from robustfilt.estimators.kernels._pieces import steps_at_once
 from robustfilt.estimators.kernels._stacks import contiguous
 from robustfilt.model.nonlinear._plant import NonlinearPlant
@@ -42,6 +42,7 @@ def flow_of(plant: NonlinearPlant) -> Flow:
         reach=reach_of(traced.differentiated, n),
         vectors=np.zeros((VECTORS, n)),
         matrices=np.tile(np.eye(n), (MATRICES, 1, 1)),
+        spans=np.zeros(2 * TRIES, np.int64),
         counts=np.zeros(2, np.int64),
     )
 

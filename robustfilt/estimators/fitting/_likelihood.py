@@ -68,7 +68,7 @@ class Likelihood:
         self._family, self._channel, self.targets = family, channel, family.nominal.n_targets
         self._prior = {"x0": x0 if starts is None else starts[0], "P0": P0}
         self.is_traced = isinstance(family.nominal, NonlinearPlant)
-        self.has_truth = signals["z"] is not None
+        self.has_truth, self.has_own_P0 = signals["z"] is not None, P0 is not None
         centre = self._centre()
         self.divergence: list[str] = []
         """Why the filter first diverged, if it ever did."""
@@ -134,14 +134,14 @@ class Likelihood:
     def _centre(self) -> Kalman:
         """A filter against which to check the recordings."""
         try:
-            return self._filter(self.box.mean(axis=1))
+            return self.filter_at(self.box.mean(axis=1))
         except NoStationaryCovariance:
             if not self.has_truth:
                 raise
         plant = self._family.nominal
         return kalman_filter_of(plant, self._channel, P0=np.eye(plant.n_states))
 
-    def _filter(self, theta: Array) -> Kalman:
+    def filter_at(self, theta: Array) -> Kalman:
         allow_any_bandwidth()  # the search may try any in a range
         with _calling_user:
             plant = self._family.at(**self.parameters(theta))
@@ -151,10 +151,15 @@ class Likelihood:
             where = describe_point(self.parameters(theta))
             raise NoStationaryCovariance(f"at {where}, {error}") from None
 
+    def started(self, kalman: Any, experiment: Experiment) -> Any:
+        """The filter with this experiment's own start."""
+        if experiment.x0 is None:
+            return kalman
+        return kalman.with_prior(experiment.x0, self._prior["P0"])
+
     def _terms(self, kalman: Any, experiment: Experiment) -> tuple[Array, Array]:
         """e and s, each (runs, steps, the entries of y and then those of any z)."""
-        if experiment.x0 is not None:
-            kalman = kalman.with_prior(experiment.x0, self._prior["P0"])
+        kalman = self.started(kalman, experiment)
         truth, options = (
             experiment.z,
             {"most_substeps": self.most_substeps} if self.is_traced else {},
@@ -173,7 +178,7 @@ class Likelihood:
         variances = np.broadcast_to(variances, errors.shape)
         return np.dstack([terms[..., 0], errors]), np.dstack([terms[..., 1], variances])
 
-    def _needed(self) -> Iterator[tuple[Experiment, Array, slice]]:
+    def needed(self) -> Iterator[tuple[Experiment, Array, slice]]:
         """Each experiment that has any weight, with the places of its entries in it and in all."""
         for one, counted, end in zip(self.experiments, self._counted, self._ends, strict=True):
             if self.weights[own := slice(end - len(counted), end)].any():
@@ -187,8 +192,8 @@ class Likelihood:
         theta = theta.clip(*self.box.T)
         errors, variances = np.zeros((2, len(self.weights)))
         try:
-            kalman = self._filter(theta)
-            for one, counted, own in self._needed():
+            kalman = self.filter_at(theta)
+            for one, counted, own in self.needed():
                 errors[own], variances[own] = (M.ravel()[counted] for M in self._terms(kalman, one))
         except (Diverged, NoStationaryCovariance) as error:
             if isinstance(error, NoStationaryCovariance) and not self.has_truth:
@@ -226,7 +231,7 @@ class Likelihood:
 
     def innovations(self, theta: Array) -> Innovations:
         """Those at θ, by step and sensor. Each run of a batch is a recording."""
-        kalman, inputs, times = self._filter(theta), [], []
+        kalman, inputs, times = self.filter_at(theta), [], []
         plant = kalman._first
         for data in (one.data for one in self.experiments):
             runs, steps, _ = data.y.shape
@@ -245,7 +250,7 @@ class Likelihood:
 
     def offset_responses(self, theta: Array) -> Array:
         """The innovations' change for a small offset in each sensor: (sensors, steps, sensors)."""
-        errors, variances = self._of_readings(kalman := self._filter(theta))
+        errors, variances = self._of_readings(kalman := self.filter_at(theta))
         sizes = 1e-3 * np.sqrt(np.min(variances, axis=0, initial=np.inf, where=variances > 0))
         offsets = np.diag(np.where(np.isfinite(sizes), sizes, 0))
         return np.array([self._of_readings(kalman, one)[0] - errors for one in offsets])

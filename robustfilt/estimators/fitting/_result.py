@@ -12,7 +12,7 @@ import numpy as np
 from robustfilt._util import check, one_blas_thread, warn
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family, narrowed
-from ._held_point import point_parameters, with_point_held
+from robustfilt.model.uncertainty._held_point import point_parameters, with_point_held
 from ._likelihood import Likelihood, threads_for
 
 

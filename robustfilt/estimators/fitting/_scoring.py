@@ -5,19 +5,21 @@ With e the innovations and s their variances, the information is JᵀJ and the g
     J = (∂e / √s, ∂log s / √2)        r = (−e / √s, (e²/s − 1) / √2)
 
 J is (2 · entries, parameters), and each row is scaled by the root of its entry's weight. So each
-step is a bounded least-squares problem, whatever the units of the parameters. Derivatives are
-finite differences, and steps are damped.
+step is a bounded least-squares problem, whatever the units of the parameters. Derivatives are exact
+where the plant is traced, and otherwise finite differences. Steps are damped.
 
 Source: Harvey, *Forecasting, Structural Time Series Models and the Kalman Filter*, 1989.
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from robustfilt._util import Array
 from robustfilt.estimators.kernels._pieces import mapped
+from ._exact_slopes import exact_slopes
 from ._likelihood import FitPoint, Likelihood
 
 _DIFFERENCE = 1e-3  # a finite difference is this fraction of the standard error
@@ -85,7 +87,25 @@ class Scoring:
         def column(i: int) -> Array:
             return self._column(point, i, central)
 
-        return np.array([*mapped(column, np.flatnonzero(free).tolist(), self.threads), r]).T
+        wanted, columns = np.flatnonzero(free).tolist(), dict[int, Array]()
+        if self.at.is_traced:
+            shares = [
+                share.tolist() for share in np.array_split(wanted, min(self.threads, len(wanted)))
+            ]
+            for found in mapped(partial(self._exact_columns, point), shares, self.threads):
+                columns |= found
+        rest = [i for i in wanted if i not in columns]
+        columns |= dict(zip(rest, mapped(column, rest, self.threads), strict=True))
+        return np.array([*(columns[i] for i in wanted), r]).T
+
+    @np.errstate(all="ignore")
+    def _exact_columns(self, point: FitPoint, wanted: list[int]) -> dict[int, Array]:
+        scale = self._roots / np.concatenate(
+            [np.sqrt(point.variances), np.sqrt(2) * point.variances]
+        )
+        return {
+            i: scale * slope.ravel() for i, slope in exact_slopes(self.at, point, wanted).items()
+        }
 
     def linearised(
         self, point: FitPoint, free: Array, central: bool = False

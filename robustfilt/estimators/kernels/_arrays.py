@@ -219,6 +219,8 @@ class Flow(NamedTuple):
     vectors: Array
     matrices: Array
     """`_flow.py` names their parts. Each matrix starts as the identity."""
+    spans: Array
+    """The length in ticks of each of the last step's substeps, as far as they fit."""
     counts: Array
     """How many substeps have been tried, and how many steps fell short of their accuracy."""
 

@@ -45,8 +45,8 @@ TICKS = 2**20  # a step is this many of the shortest substeps
 TRIES, COARSEST = 512, 256  # after so many tries, a period has at most so many substeps
 ESCAPING = 1.01  # a state that the shortest substep multiplies by this is on its way to infinity
 ROUND_OFF, LEAST_PIVOT = 16 * 2.0**-52, 1e-14
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(64)])
-_INVERSES = np.array([1 / max(k, 1) for k in range(64)])
+INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(64)])
+INVERSES = np.array([1 / max(k, 1) for k in range(64)])
 
 
 def _rate(J: Array, sums: Array, size: Size) -> float:
@@ -70,14 +70,14 @@ def _rate(J: Array, sums: Array, size: Size) -> float:
 def _series(W: Array, h: float, order: int, terms: int, M: Array, size: Size) -> None:
     """φ_0 to φ_4 up to Z^order, and the first `terms` of Q, by Horner's rule."""
     phi, Q, J, eye, product = M[_PHI:], M[_SUBSTEP_NOISE], M[_J], M[_IDENTITY], M[_PRODUCT]
-    last, scale = eye, h * _INVERSE_FACTORIALS[order]
+    last, scale = eye, h * INVERSE_FACTORIALS[order]
     for k in range(order - 1, -1, -1):
         this = phi[min(k, 4 - k % 2)]  # those past φ_4 take turns in its place and in that of φ_3
-        _multiply(scale, J, last, _INVERSE_FACTORIALS[k], eye, this, size)
+        _multiply(scale, J, last, INVERSE_FACTORIALS[k], eye, this, size)
         last, scale = this, h
     last, scale = W, h * h
     for k in range(terms, 1, -1):
-        _multiply(scale * _INVERSES[k], J, last, h / 2, W, product, size)
+        _multiply(scale * INVERSES[k], J, last, h / 2, W, product, size)
         _add_transpose(product, Q, size)
         last, scale = Q, h
 
@@ -106,33 +106,34 @@ def _double(M: Array, size: Size) -> None:
             for b in range(n):
                 total = product[a, b]
                 for j in range(1, k + 1):
-                    total += phi[j, a, b] * _INVERSE_FACTORIALS[k - j]
+                    total += phi[j, a, b] * INVERSE_FACTORIALS[k - j]
                 phi[k, a, b] = total / (1 << k)
+
+
+def _plan(flow: Flow, J: Array, h: float, size: Size) -> tuple[int, int, int]:
+    """The doublings, the order of the φ_k and the terms of Q. All are 0 if J is not finite."""
+    radius, doublings, allowed = h * _rate(J, flow.vectors[_SPARE + 1], size), 0, SERIES_ERROR
+    if not radius < np.inf:
+        return 0, 0, 0
+    while radius > SERIES_RADIUS:
+        radius, doublings, allowed = radius / 2, doublings + 1, max(allowed / 2, LEAST_SERIES_ERROR)
+    order, left_out = 1, radius
+    while left_out > allowed:
+        order += 1
+        left_out *= 2 * radius * INVERSES[order + 1]
+    # An entry starts with the power of Z that links its two states, and in Q with twice that.
+    return doublings, max(order + flow.reach - 1, 5), order + 2 * flow.reach
 
 
 def _exponentials(flow: Flow, h: float, size: Size) -> bool:
     """The φ_k and Q of a substep. False if J is not finite."""
-    J, doublings, allowed = flow.matrices[_J], 0, SERIES_ERROR
-    radius = h * _rate(J, flow.vectors[_SPARE + 1], size)
-    if not radius < np.inf:
-        return False
-    while radius > SERIES_RADIUS:
-        radius, h, doublings, allowed = (
-            radius / 2,
-            h / 2,
-            doublings + 1,
-            max(allowed / 2, LEAST_SERIES_ERROR),
-        )
-    order, left_out = 1, radius
-    while left_out > allowed:
-        order += 1
-        left_out *= 2 * radius * _INVERSES[order + 1]
-    # An entry starts with the power of Z that links its two states, and in Q with twice that.
-    terms, order = order + 2 * flow.reach, max(order + flow.reach - 1, 5)
+    doublings, order, terms = _plan(flow, flow.matrices[_J], h, size)
+    for _ in range(doublings):
+        h /= 2
     _series(flow.W, h, order, terms, flow.matrices, size)
     for _ in range(doublings):
         _double(flow.matrices, size)
-    return True
+    return order > 0
 
 
 def _remainder(flow: Flow, u: Array, point: Array, out: Array, slopes: Array, size: Size) -> None:
@@ -240,7 +241,7 @@ def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
         return total == 0
     for a in range(n):
         moved[a] = 0.0
-    left, span, shortest, tries, is_rough = TICKS, TICKS, 1.0, 0, False
+    left, span, shortest, tries, taken, is_rough = TICKS, TICKS, 1.0, 0, 0, False
     while left > 0:
         if tries == TRIES:
             shortest = max(TICKS / COARSEST / max(gap / flow.period, 1.0), 1.0)
@@ -265,6 +266,7 @@ def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
         for a in range(n):
             for b in range(n):
                 Phi[a, b], Q[a, b] = new_Phi[a, b], new_Q[a, b]
+        flow.spans[min(taken, len(flow.spans) - 1)], taken = span, taken + 1
         left -= span
         if (error < 1 / 32 or 2 * span <= shortest) and left & span == 0:
             span *= 2

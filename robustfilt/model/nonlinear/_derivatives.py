@@ -69,6 +69,8 @@ class _Graph:
             a, *table = arguments
             value, slope = (self.symbol(part, *table) <= a for part in ("interp", "slope"))
             return value + slope * (a - (self.symbol("fixed") <= a))
+        if name == "slope":
+            return self.symbol(name, *arguments[1:]) <= arguments[0]
         if name == "where":
             return ca.if_else(*arguments)
         operation = ca.SX.unary if len(arguments) == 1 else ca.SX.binary
@@ -129,3 +131,19 @@ def with_jacobian(program: Program, signal: str, size: int) -> Program:
     # In reverse mode, a NaN in the branch of a `where` that is not taken would spread.
     slopes = ca.jacobian(values, by, {"allow_reverse": False})
     return graph.read_back(ca.densify(ca.vertcat(values, ca.vec(slopes.T))))
+
+
+@lru_cache(maxsize=256)
+def along_direction(program: Program, states: int, moving: tuple[bool, ...]) -> Program:
+    """The derivative of each output along a direction of x and of the constants that are `moving`.
+
+    That direction comes after x, and after the constants, in their own arrays.
+    """
+    graph = _Graph()
+    ca = graph.casadi
+    leaves = [("x", i, states) for i in range(states)]
+    leaves += [("constant", i, len(moving)) for i, moves in enumerate(moving) if moves]
+    at = ca.vertcat(*(graph.symbol(name, i) for name, i, _ in leaves))
+    direction = ca.vertcat(*(graph.symbol(name, i + size) for name, i, size in leaves))
+    values = ca.vertcat(*interpret(program, graph.execute))
+    return graph.read_back(ca.densify(ca.jtimes(values, at, direction)))

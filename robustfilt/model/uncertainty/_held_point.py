@@ -7,7 +7,7 @@ import numpy as np
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._matrices import matrices
 from robustfilt.model.plant._plant import Plant
-from robustfilt.model.uncertainty._family import Family, free_names
+from ._family import Family, free_names
 
 
 def _same_matrices(one: Plant, other: Plant) -> bool:
