@@ -16,14 +16,18 @@ from numba.core.caching import FunctionCache
 from ._intrinsics import COMPILED_FORMS
 
 _F = TypeVar("_F", bound=Callable[..., Any])
-_OPTIONS = {"error_model": "numpy"}  # no fused multiply-add, which Python would not match
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy"
+}  # no fused multiply-add, which Python would not match
 # A call passes every field of its records, and hides from the callee that a size is a constant.
 _INLINED = (
     "_update_covariance", "_predict_covariance", "_smallest_relative_pivot", "_store_covariances",
-    "_update_in_covariance_form", "_estimate", "_move", "_rate", "_plan", "_series", "_remainder",
-    "_move_mean", "_correct_covariance", "_carry_noise", "_turns",
-    *COMPILED_FORMS,
+    "_update_in_covariance_form", "_estimate", "_rate", "_plan", "_series", "_remainder",
+    "_move_mean", "_correct_covariance", "_carry_noise", "_turns", "_jet_multiply",
+    "_jet_add_product", *COMPILED_FORMS,
 )  # fmt: skip
+# Numba optimises all that a function calls once more with it. So thin layers join their caller.
+_MERGED = ("_exponentials", "_substep", "_move", "_jet_advance", "_jet_predict")
 
 
 @cache
@@ -65,10 +69,9 @@ def compiled(function: _F) -> _F:
 
 def _compiled_inner(function: _F) -> _F:
     """A kernel that only other kernels call. It allocates nothing, so it counts no references."""
-    bare = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(
-        _F, numba.njit(forceinline=function.__name__ in _INLINED, **_OPTIONS, **bare)(function)
-    )
+    options = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    options["inline"] = "always" if function.__name__ in _MERGED else "never"
+    return cast(_F, numba.njit(forceinline=function.__name__ in _INLINED, **options)(function))
 
 
 @cache

@@ -90,15 +90,16 @@ def _multiply_rows(
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _add_transposed_rows(_: Any, matrix: Any, out: Any, size: Any) -> Any:
+def _add_transposed_rows(_: Any, factor: Any, matrix: Any, out: Any, size: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         if n := len(size):
-            A, B = _data(context, builder, signature.args[:2], arguments[:2])
+            A, B = _data(context, builder, signature.args[1:3], arguments[1:3])
             rows = _Rows(builder, n)
             of_A = rows.load(A)
-            rows.store(B, list(map(builder.fadd, of_A, rows.transposed(of_A))))
+            scaled = [rows.times(arguments[0], row) for row in of_A]
+            rows.store(B, list(map(builder.fadd, scaled, rows.transposed(of_A))))
 
-    return numba.void(matrix, out, size), generate
+    return numba.void(numba.float64, matrix, out, size), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -129,13 +130,13 @@ def _multiply(
             out[a, c] = scale * out[a, c] + factor * base[a, c]
 
 
-def _add_transpose(matrix: Any, out: Any, size: Any) -> None:
+def _add_transpose(factor: Any, matrix: Any, out: Any, size: Any) -> None:
     if len(size):
-        _add_transposed_rows(matrix, out, size)
+        _add_transposed_rows(factor, matrix, out, size)
         return
     for a in range(len(matrix)):
         for b in range(len(matrix)):
-            out[a, b] = matrix[a, b] + matrix[b, a]
+            out[a, b] = factor * matrix[a, b] + matrix[b, a]
 
 
 def _apply(matrix: Any, vector: Any, out: Any, size: Any) -> None:

@@ -103,7 +103,7 @@ def _search(
         best, errors, on_bound, undetermined = standard_errors(scoring, top)
         loglik = best.loglik
     distinct = [best.theta]
-    for height, theta in sorted(maxima, key=lambda one: -one[0]):
+    for theta, height, *_ in sorted(maxima, key=lambda one: -one.loglik):
         apart = ((np.abs(theta - distinct) > 3 * errors) & ~undetermined).any(axis=1).all()
         if apart and height > best.loglik - _AS_GOOD:
             distinct.append(theta)

@@ -19,7 +19,8 @@ from ._scoring import Scoring
 _FEWEST_STARTS, _MOST_STARTS = 4, 10
 _SEARCHED_STEPS = 6000
 _MOST_SUBSTEPS = 40  # in a step; a member that needs more is passed over, unless all do
-Maxima = list[tuple[float, Array]]
+Maxima = list[FitPoint]
+_SAMPLE = 24  # points of the Sobol sample for each parameter, at least
 _SCAN = 24  # points along each parameter, and a third as many again that are evenly spaced
 
 
@@ -34,10 +35,18 @@ def _heights(scoring: Scoring, points: Array) -> Array:
     return np.array(mapped(lambda theta: scoring.at(theta).loglik, list(points), scoring.threads))
 
 
-def _starts(scoring: Scoring) -> list[Array]:
+def _climb(scoring: Scoring, theta: Array) -> FitPoint:
+    return scoring.maximise(scoring.at(theta), scoring.coarse)[0]
+
+
+def _highest(maxima: Maxima) -> FitPoint:
+    return max(maxima, key=lambda top: top.loglik)
+
+
+def _starts(scoring: Scoring, each: int) -> list[Array]:
     """The best of a Sobol sample, kept apart from each other."""
     n = len(scoring.low)
-    sample = qmc.Sobol(2 * n, seed=0).random_base2(math.ceil(math.log2(24 * n)))
+    sample = qmc.Sobol(2 * n, seed=0).random_base2(math.ceil(math.log2(each * n)))
     fractions, points = sample[:, :n], _points_at(scoring, sample[:, :n], sample[:, n:] < 0.25)
     logliks = _heights(scoring, points)
     kept: list[int] = []
@@ -47,10 +56,10 @@ def _starts(scoring: Scoring) -> list[Array]:
     return list(points[kept[:_MOST_STARTS]])
 
 
-def _other_peaks(scoring: Scoring, best: FitPoint) -> list[Array]:
+def _other_peaks(scoring: Scoring, best: FitPoint, scan: int) -> list[Array]:
     """The highest peaks on the lines through `best` that run along one parameter."""
-    fractions = np.r_[np.linspace(0, 1, _SCAN), np.linspace(0.05, 0.95, _SCAN // 3)][:, None]
-    grid, peaks = _points_at(scoring, fractions, np.arange(len(fractions))[:, None] >= _SCAN), []
+    fractions = np.r_[np.linspace(0, 1, scan), np.linspace(0.05, 0.95, scan // 3)][:, None]
+    grid, peaks = _points_at(scoring, fractions, np.arange(len(fractions))[:, None] >= scan), []
     for i, values in enumerate(grid.T):
         line = np.tile(best.theta, (len(values) + 1, 1))
         line[:, i] = np.sort(np.append(values, best.theta[i]))
@@ -66,39 +75,42 @@ def _other_peaks(scoring: Scoring, best: FitPoint) -> list[Array]:
     return [theta for _, theta in sorted(peaks, key=lambda peak: -peak[0])[:_FEWEST_STARTS]]
 
 
-def _local_maxima(scoring: Scoring, is_thorough: bool) -> tuple[FitPoint | None, Maxima]:
-    """The best point that coarse climbs reach, and the end of each climb."""
-    best, maxima = None, list[tuple[float, Array]]()
-
-    def maximise(theta: Array) -> FitPoint:
-        top = scoring.maximise(scoring.at(theta), scoring.coarse)[0]
-        maxima.append((top.loglik, top.theta))
-        return top if best is None or top.loglik > best.loglik else best
-
-    for theta in _starts(scoring):
-        best = maximise(theta)
-        all_agree = min(height for height, _ in maxima) > best.loglik - 10 * scoring.coarse
-        if len(maxima) >= _FEWEST_STARTS and (all_agree or not is_thorough):
+def _thorough_search(scoring: Scoring) -> Maxima:
+    """The end of each coarse climb."""
+    maxima: Maxima = []
+    for theta in _starts(scoring, _SAMPLE):
+        maxima.append(_climb(scoring, theta))
+        heights = [top.loglik for top in maxima]
+        if len(maxima) >= _FEWEST_STARTS and min(heights) > max(heights) - 10 * scoring.coarse:
             break
-    if best is None:
-        return None, maxima
-    for _ in range(5 if is_thorough else 1):
-        before = best.loglik
-        for theta in _other_peaks(scoring, best):
-            best = maximise(theta)
-        if best.loglik < before + 10 * scoring.coarse:
+    for _ in range(5 if maxima else 0):
+        before = _highest(maxima)
+        maxima += [_climb(scoring, theta) for theta in _other_peaks(scoring, before, _SCAN)]
+        if _highest(maxima).loglik < before.loglik + 10 * scoring.coarse:
             break
-    return best, maxima
+    return maxima
 
 
-def _from_a_part(scoring: Scoring) -> tuple[FitPoint | None, Maxima]:
+def _quick_search(scoring: Scoring) -> Maxima:
+    """The same with half the points, and with climbs side by side, two at a time."""
+
+    def climbs(starts: list[Array]) -> Maxima:
+        return mapped(lambda theta: _climb(Scoring(scoring.at), theta), starts, scoring.threads)
+
+    starts = _starts(scoring, _SAMPLE // 2)
+    if not (maxima := climbs(starts[:2])):
+        return maxima
+    if abs(maxima[0].loglik - maxima[-1].loglik) > 10 * scoring.coarse:
+        maxima += climbs(starts[2:_FEWEST_STARTS])
+    return maxima + climbs(_other_peaks(scoring, _highest(maxima), _SCAN // 2)[:2])
+
+
+def _search_of_a_part(scoring: Scoring) -> Maxima:
     part = Scoring(scoring.at.shortened(_SEARCHED_STEPS / scoring.at.steps), scoring.threads)
-    ends = sorted(_local_maxima(part, is_thorough=False)[1], key=lambda end: -end[0])
-    points = sorted((scoring.at(theta) for _, theta in ends), key=lambda point: -point.loglik)
-    if not points or points[0].loglik == -math.inf:
-        return _local_maxima(scoring, is_thorough=False)
-    best = scoring.maximise(points[0], scoring.coarse)[0]
-    return best, [(best.loglik, best.theta)]
+    ends = [scoring.at(top.theta) for top in _quick_search(part)]
+    if not ends or _highest(ends).loglik == -math.inf:
+        return _quick_search(scoring)
+    return [scoring.maximise(_highest(ends), scoring.coarse)[0]]
 
 
 def global_maximum(scoring: Scoring) -> tuple[FitPoint, bool, Maxima]:
@@ -108,11 +120,11 @@ def global_maximum(scoring: Scoring) -> tuple[FitPoint, bool, Maxima]:
     for limit in (_MOST_SUBSTEPS, math.inf) if likelihood.is_traced else (math.inf,):
         likelihood.most_substeps = limit
         if is_costly and likelihood.steps > 1.5 * _SEARCHED_STEPS:
-            best, maxima = _from_a_part(scoring)
+            maxima = _search_of_a_part(scoring)
         else:
-            best, maxima = _local_maxima(scoring, is_thorough=not likelihood.has_truth)
-        if best is not None:
-            return *scoring.maximise(best, scoring.fine), maxima
+            maxima = (_quick_search if likelihood.has_truth else _thorough_search)(scoring)
+        if maxima:
+            return *scoring.maximise(_highest(maxima), scoring.fine), maxima
     problem = (
         "no plant in the family explains the recording: the filter overflows, or has no noise "
         "to account for its errors. Check the ranges of the noises."

@@ -89,9 +89,9 @@ class Scoring:
 
         wanted, columns = np.flatnonzero(free).tolist(), dict[int, Array]()
         if self.at.is_traced:
-            shares = [
-                share.tolist() for share in np.array_split(wanted, min(self.threads, len(wanted)))
-            ]
+            # Each thread finds the values again, which costs as much as two derivatives.
+            threads = max(min(self.threads, len(wanted) // 2), 1)
+            shares = [share.tolist() for share in np.array_split(wanted, threads)]
             for found in mapped(partial(self._exact_columns, point), shares, self.threads):
                 columns |= found
         rest = [i for i in wanted if i not in columns]

@@ -31,12 +31,8 @@ from ._primitives import Size, _add_transpose, _apply, _evaluate, _multiply
 
 # The rows of `Flow.vectors`, and the pages of `Flow.matrices`. Five pages from _PHI on are the φ_k.
 X, _MOVED, _MOVE, _RATES, _SPARE, VECTORS = 0, 1, 2, 3, 4, 11
-JACOBIAN, NOISE, _PHI, _SUBSTEP_NOISE, _J, _CHANGE, _IDENTITY, _PRODUCT, MATRICES = (
-    0,
-    1,
-    2,
-    *range(7, 13),
-)
+JACOBIAN, NOISE, _PHI = 0, 1, 2
+_SUBSTEP_NOISE, _J, _CHANGE, _IDENTITY, _PRODUCT, _TURNED, MATRICES = range(7, 14)
 OF_THE_MOVE, OF_THE_NOISE = 1e-5, 1e-3  # the error that a substep may have
 OF_THE_SLOPES, FINEST_FOR_NOISE = 0.05, 1 / 16  # and the change in its Jacobian
 INNER = 0.382  # of the move; no short period fits it
@@ -78,28 +74,22 @@ def _series(W: Array, h: float, order: int, terms: int, M: Array, size: Size) ->
     last, scale = W, h * h
     for k in range(terms, 1, -1):
         _multiply(scale * INVERSES[k], J, last, h / 2, W, product, size)
-        _add_transpose(product, Q, size)
+        _add_transpose(1.0, product, Q, size)
         last, scale = Q, h
 
 
-def _carry_noise(
-    Phi: Array, before: Array, factor: float, added: Array, product: Array, size: Size
-) -> None:
-    """before = Φ before Φᵀ + factor · added, where `added` may be `before`."""
-    n = len(size) or len(Phi)
-    _multiply(1.0, Phi, before, 0.0, Phi, product, size)
-    for a in range(n):
-        for b in range(a + 1):
-            total = factor * added[a, b]
-            for e in range(n):
-                total += product[a, e] * Phi[b, e]
-            before[a, b] = before[b, a] = total
+def _carry_noise(Phi: Array, Q: Array, factor: float, added: Array, M: Array, size: Size) -> None:
+    """Q = Φ Q Φᵀ + factor · added, where `added` may be Q."""
+    _multiply(1.0, Phi, Q, 0.0, Phi, M[_PRODUCT], size)
+    _add_transpose(0.0, M[_PRODUCT], M[_TURNED], size)
+    _multiply(0.5, Phi, M[_TURNED], factor / 2, added, M[_PRODUCT], size)
+    _add_transpose(1.0, M[_PRODUCT], Q, size)
 
 
 def _double(M: Array, size: Size) -> None:
     """From a time to twice that: 2ᵏ φ_k(2Z) = φ_0 φ_k + Σ φ_j / (k − j)!, over 0 < j ≤ k."""
     n, phi, Q, product = len(size) or M.shape[1], M[_PHI:], M[_SUBSTEP_NOISE], M[_PRODUCT]
-    _carry_noise(phi[0], Q, 1.0, Q, product, size)
+    _carry_noise(phi[0], Q, 1.0, Q, M, size)
     for k in range(4, -1, -1):
         _multiply(1.0, phi[0], phi[k], 0.0, phi[0], product, size)
         for a in range(n):
@@ -200,7 +190,7 @@ def _correct_covariance(flow: Flow, fraction: float, size: Size) -> float:
     _multiply(1.0, phi[2], product, 1.0, phi[0], Phi, size)
     _multiply(2 / 3, phi[2], product, 1.0, M[_IDENTITY], T, size)
     worst = _rate(product, spread, size)
-    _carry_noise(T, Q, 0.0, Q, product, size)
+    _carry_noise(T, Q, 0.0, Q, M, size)
     for a in range(n):
         spread[a] = math.sqrt(abs(Q[a, a]))
     # A noise that reaches a state only through the change would be halved for ever.
@@ -260,7 +250,7 @@ def _advance(flow: Flow, u: Array, gap: float, size: Size) -> bool:
         for a in range(n):
             x[a], moved[a] = x[a] + move[a], moved[a] + move[a]
         if left < TICKS:
-            _carry_noise(M[_CHANGE], Q, 1.0, M[_SUBSTEP_NOISE], M[_PRODUCT], size)
+            _carry_noise(M[_CHANGE], Q, 1.0, M[_SUBSTEP_NOISE], M, size)
             _multiply(1.0, M[_CHANGE], Phi, 0.0, Phi, M[_PRODUCT], size)
         new_Phi, new_Q = (M[_PRODUCT], Q) if left < TICKS else (M[_CHANGE], M[_SUBSTEP_NOISE])
         for a in range(n):

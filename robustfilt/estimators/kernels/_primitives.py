@@ -30,9 +30,9 @@ def _multiply(
     out[...] = scale * np.add.accumulate(left.T[:, :, None] * right[:, None])[-1] + factor * base
 
 
-def _add_transpose(matrix: Array, out: Array, size: Size) -> None:
-    """out = matrix + matrixᵀ, for two different arrays."""
-    out[...] = matrix + matrix.T
+def _add_transpose(factor: float, matrix: Array, out: Array, size: Size) -> None:
+    """out = factor · matrix + matrixᵀ, for two different arrays."""
+    out[...] = factor * matrix + matrix.T
 
 
 def _apply(matrix: Array, vector: Array, out: Array, size: Size) -> None:

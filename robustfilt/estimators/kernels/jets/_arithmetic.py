@@ -52,27 +52,23 @@ def _jet_multiply(
 def _jet_add_product(scale: float, matrix: Array, vector: Array, total: Array, size: Size) -> None:
     """total += scale · matrix @ vector."""
     n = len(size) or total.shape[1]
-    for d in range(len(total)):
-        for a in range(n):
+    for d in range(_index(len(total))):
+        for a in range(_index(n)):
             dot = 0.0
-            for b in range(n):
-                dot += matrix[0, a, b] * vector[d, b]
-            for b in range(n if d else 0):
-                dot += matrix[d, a, b] * vector[0, b]
-            total[d, a] += scale * dot
+            for b in range(_index(n)):
+                dot += matrix[0, a, b] * vector[d, b] + matrix[d, a, b] * vector[0, b]
+            total[d, a] += scale * dot if d else scale * dot / 2
 
 
 def _jet_carry(Phi: Array, Q: Array, factor: float, added: Array, spare: Array, size: Size) -> None:
     """Q = Φ Q Φᵀ + factor · added, where `added` may be Q. It takes two `spare` jets."""
-    n, product, turned = len(size) or Q.shape[1], spare[0], spare[1]
+    product, turned = spare[0], spare[1]
     _jet_multiply(1.0, Phi, Q, 0.0, Phi, product, size)
     for d in range(len(Q)):
-        for a in range(n):
-            for b in range(n):
-                turned[d, a, b] = product[d, b, a]
+        _add_transpose(0.0, product[d], turned[d], size)
     _jet_multiply(0.5, Phi, turned, factor / 2, added, product, size)
     for d in range(len(Q)):
-        _add_transpose(product[d], Q[d], size)
+        _add_transpose(1.0, product[d], Q[d], size)
 
 
 def _combine(scale: float, one: Array, factor: float, other: Array, out: Array) -> None:

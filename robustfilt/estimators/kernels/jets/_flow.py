@@ -52,7 +52,7 @@ def _jet_exponentials(jets: JetFlow, flow: Flow, h: float, size: Size) -> None:
     for k in range(terms, 1, -1):
         _jet_multiply(scale * INVERSES[k], J, last, h / 2, jets.W, product, size)
         for d in range(len(Q)):
-            _add_transpose(product[d], Q[d], size)
+            _add_transpose(1.0, product[d], Q[d], size)
         last, scale = Q, h
     for _ in range(doublings):
         _jet_carry(phi[0], Q, 1.0, Q, M[_SPARE:], size)
