@@ -1,8 +1,9 @@
 """Find the highest maximum in a box that may span many decades.
 
 Local searches start from the best points of a Sobol sample, and then from other peaks along each
-parameter through the best maximum so far. For a nonlinear plant, or with a truth, that search is on
-the first part of long recordings, and the end that suits the whole best is climbed further.
+parameter through the best maximum so far. With a truth, or for a nonlinear plant on long data, the
+search is thinner. Only very long data are cut to their first part for it: a part may never reach the
+region that settles a parameter, as a gentle lap never reaches the limit of the tyres.
 """
 
 import math
@@ -17,7 +18,7 @@ from ._likelihood import FitPoint
 from ._scoring import Scoring
 
 _FEWEST_STARTS, _MOST_STARTS = 4, 10
-_SEARCHED_STEPS = 6000
+_LONG, _SEARCHED_STEPS = 9000, 60_000
 _MOST_SUBSTEPS = 40  # in a step; a member that needs more is passed over, unless all do
 Maxima = list[FitPoint]
 _SAMPLE = 24  # points of the Sobol sample for each parameter, at least
@@ -92,7 +93,10 @@ def _thorough_search(scoring: Scoring) -> Maxima:
 
 
 def _quick_search(scoring: Scoring) -> Maxima:
-    """The same with half the points, and with climbs side by side, two at a time."""
+    """The same with half the points, and with climbs side by side, two at a time.
+
+    On long data, two climbs that end level are taken to have found the top.
+    """
 
     def climbs(starts: list[Array]) -> Maxima:
         return mapped(lambda theta: _climb(Scoring(scoring.at), theta), starts, scoring.threads)
@@ -102,6 +106,8 @@ def _quick_search(scoring: Scoring) -> Maxima:
         return maxima
     if abs(maxima[0].loglik - maxima[-1].loglik) > 10 * scoring.coarse:
         maxima += climbs(starts[2:_FEWEST_STARTS])
+    elif len(maxima) == 2 and scoring.at.steps > _LONG:
+        return maxima
     return maxima + climbs(_other_peaks(scoring, _highest(maxima), _SCAN // 2)[:2])
 
 
@@ -121,8 +127,10 @@ def global_maximum(scoring: Scoring) -> tuple[FitPoint, bool, Maxima]:
         likelihood.most_substeps = limit
         if is_costly and likelihood.steps > 1.5 * _SEARCHED_STEPS:
             maxima = _search_of_a_part(scoring)
+        elif likelihood.has_truth or (is_costly and likelihood.steps > _LONG):
+            maxima = _quick_search(scoring)
         else:
-            maxima = (_quick_search if likelihood.has_truth else _thorough_search)(scoring)
+            maxima = _thorough_search(scoring)
         if maxima:
             return *scoring.maximise(_highest(maxima), scoring.fine), maxima
     problem = (
