@@ -2,8 +2,8 @@
 
 Local searches start from the best points of a Sobol sample, and then from other peaks along each
 parameter through the best maximum so far. With a truth, or for a nonlinear plant on long data, the
-search is thinner. Only very long data are cut to their first part for it: a part may never reach the
-region that settles a parameter, as a gentle lap never reaches the limit of the tyres.
+search is thinner. Only very long data are cut to their first part for it: a part may never reach
+the region that settles a parameter, as a gentle lap never reaches the limit of the tyres.
 """
 
 import math
