@@ -121,7 +121,9 @@ def test_the_command_writes_the_centre_plants_filter(tmp_path):
     kalman = rf.KalmanFilter(motor.plant_at(1.2), motor.channel, gate=0.99)
     z, _ = run_in_c(tmp_path, kalman, "double", y, ages, u, header=(tmp_path / "f.h").read_text())
     assert_allclose(z, kalman.run(y, ages, u).z, rtol=0, atol=1e-9)
-    assert main([*command, "-o", str(tmp_path / "f.json")]) == 1
+    assert main([*command, "-o", str(tmp_path / "f.json")]) == 0
+    assert_allclose(rf.load(tmp_path / "f.json").run(y, ages, u).z, z, rtol=0, atol=1e-9)
+    assert main([*command, "-o", str(tmp_path / "f.html")]) == 1
 
 
 def test_a_row_that_is_locked_out_is_counted_apart_from_its_packet(tmp_path):

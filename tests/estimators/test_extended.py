@@ -263,9 +263,9 @@ def test_an_estimate_outside_a_table_warns_and_the_remedy_works():
         rf.ExtendedKalmanFilter(short, **start).run(run.y, u=run.u)
     assert "outside a table in sensors, which runs from 0 to 1" in str(caught[0].message)
     z = rf.ExtendedKalmanFilter(cell(), **start).run(run.y, u=run.u).z
-    assert z[0] < 0.8
+    assert z[2] < 0.8  # the first reading comes at step 2
     at_the_end = rf.ExtendedKalmanFilter(short, x0=[1, 0], P0=start["P0"]).run(run.y, u=run.u).z
-    assert at_the_end[0] < 0.8
+    assert at_the_end[2] < 0.8
 
 
 def test_each_kind_of_plant_is_sent_to_its_own_filter():
