@@ -257,15 +257,16 @@ def test_a_filter_that_has_lost_its_plant_warns_in_a_run_and_live():
 
 def test_an_estimate_outside_a_table_warns_and_the_remedy_works():
     run = recording(cell(), None, HALF_FULL, 200)
+    y, u = run.y[2:], run.u[2:]  # from the first reading on
     start = {"x0": [1.3, 0], "P0": np.diag([1, 1e-4])}
     short = cell(table=(CHARGE[1:-1], VOLTS[1:-1]))
     with pytest.warns(rf.ModelWarning) as caught:
-        rf.ExtendedKalmanFilter(short, **start).run(run.y, u=run.u)
+        rf.ExtendedKalmanFilter(short, **start).run(y, u=u)
     assert "outside a table in sensors, which runs from 0 to 1" in str(caught[0].message)
-    z = rf.ExtendedKalmanFilter(cell(), **start).run(run.y, u=run.u).z
-    assert z[2] < 0.8  # the first reading comes at step 2
-    at_the_end = rf.ExtendedKalmanFilter(short, x0=[1, 0], P0=start["P0"]).run(run.y, u=run.u).z
-    assert at_the_end[2] < 0.8
+    z = rf.ExtendedKalmanFilter(cell(), **start).run(y, u=u).z
+    assert z[0] < 0.8
+    at_the_end = rf.ExtendedKalmanFilter(short, x0=[1, 0], P0=start["P0"]).run(y, u=u).z
+    assert at_the_end[0] < 0.8
 
 
 def test_each_kind_of_plant_is_sent_to_its_own_filter():
