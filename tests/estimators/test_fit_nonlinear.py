@@ -7,7 +7,8 @@ from support.nonlinear import pendulum
 import robustfilt as rf
 from robustfilt.model.nonlinear._machine_code import machine_code
 
-pytestmark = pytest.mark.filterwarnings("error::robustfilt.ModelWarning")
+# Slow, since the first of these compiles the filter and its derivatives.
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::robustfilt.ModelWarning")]
 RADIO = rf.Channel.packets(0.2, delays={0: 0.8, 1: 0.2})
 START = {"x0": [2, 0], "P0": 0.01 * np.eye(2)}
 
