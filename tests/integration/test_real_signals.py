@@ -1,5 +1,7 @@
 """Operating points, late inputs and angles, from the plant to a designed filter and its file."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from support.assertions import assert_identical
@@ -210,7 +212,9 @@ def test_a_filter_follows_a_shaft_through_the_wrap_and_long_outages(
     gains = reloaded(design(angles=[0]).filter, tmp_path)
     assert gains.angles == (0,)
     assert gains.run(wrapped, ages, x0=x0).z == pytest.approx(wanted, abs=1e-8)
-    live = gains.start(x0)
+    # At order 2, a start at such a speed leaves an error of several times the bound.
+    with pytest.warns(rf.ModelWarning, match="even if x0 is exact") if order else nullcontext():
+        live = gains.start(x0)
     assert [live.step(*step).z for step in zip(wrapped, ages, strict=True)] == pytest.approx(
         wanted, abs=1e-8
     )
