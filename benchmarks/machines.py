@@ -91,16 +91,19 @@ def imu(q, drift, noise, lead=0, scale=1):
     )
 
 
-def linear_car(Cf, Cr, rms, bandwidth, q, gyro, accelerometer, v=30):
-    """The car at one speed, with linear tyres and a slow error at each axle. u is the steering."""
+def linear_car(Cf, Cr, front, rear, bank, gyro, accelerometer, bandwidth=0.01, v=30):
+    """The car at one speed, with linear tyres. u is the steering.
+
+    Each axle has a slow unknown acceleration, and the road's bank moves the sideslip unseen.
+    """
     axles = np.array([[-Cf, -Cf * FRONT / v], [-Cr, Cr * REAR / v]]) / MASS
     B = np.array([[1 / v, 1 / v], [MASS * FRONT / INERTIA, -MASS * REAR / INERTIA]])
     parts = {"Bu": B[:, 0] * Cf / MASS, "C": [[0, 1], axles.sum(0)], "Du": [0, Cf / MASS]}
-    parts |= {"Bw": [q, 0], "H": [1, 0], "sensor_noise": [gyro, accelerometer], "dt": 0.01}
+    parts |= {"Bw": [0, 0], "H": [1, 0], "sensor_noise": [gyro, accelerometer], "dt": 0.01}
     plant = rf.Plant.from_continuous(B @ axles - np.eye(2, k=1), **parts)
-    for axle in B.T:
+    for axle, rms in zip(B.T, (front, rear), strict=True):
         plant = plant.with_error(rf.Spectrum(rms, bandwidth), state=dict(enumerate(axle)), sensor=1)
-    return plant
+    return plant.with_error(rf.Spectrum(bank, bandwidth), state=0)
 
 
 def linear_heater(K, ta, tc, ts, rms, q, noise):

@@ -43,11 +43,11 @@ def certified(machine, family, spectrum, P0=None, **how):
 
 
 def car():
-    shared = {"Cf": (1e4, 3e5), "Cr": (2e4, 3e5), "q": (1e-4, 0.1)}
-    shared |= {"gyro": (1e-3, 0.1), "accelerometer": (0.1, 5)}
+    shared = {"Cf": (1e4, 3e5), "Cr": (2e4, 3e5), "gyro": (1e-3, 0.1), "accelerometer": (0.1, 5)}
     tyres = {"top_f": (2, 20), "top_r": (2, 20), "s_f": (0.01, 3), "s_r": (0.01, 3), "w": (0.1, 50)}
-    yield "extended", extended("car", rf.Family(m.car, **shared, **tyres), m.CAR_P0)
-    cars = rf.Family(m.linear_car, **shared, rms=(0.01, 3), bandwidth=(0.01, 10))
+    cars = rf.Family(m.car, **shared, **tyres, q=(1e-4, 0.1))
+    yield "extended", extended("car", cars, m.CAR_P0)
+    cars = rf.Family(m.linear_car, **shared, front=(0.01, 10), rear=(0.01, 10), bank=(1e-3, 1))
     yield "certified", certified("car", cars, rf.Spectrum(0.05, 0.1), inputs=slice(1))
 
 

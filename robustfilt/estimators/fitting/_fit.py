@@ -78,7 +78,7 @@ def _search(
     family: Family, likelihood: Likelihood, threads: int, say: Callable[[str], None]
 ) -> tuple[Fit, bool]:
     """The fit, and whether its last climb came to an end."""
-    from ._left_out import best_trial
+    from ._left_out import best_trial, fit_to_all
     from ._multistart import global_maximum
     from ._scoring import Scoring
     from ._spread import dissent
@@ -90,13 +90,14 @@ def _search(
     if likelihood.has_truth:
         trial = best_trial(scoring, top.theta, say)
         scoring = Scoring(likelihood.weighted(likelihood.truth_weights(trial.weight)), threads)
-        best, errors, on_bound, undetermined = from_refits(scoring, trial.best, trial.errors)
+        top, converged = fit_to_all(scoring, trial, top.theta)
+        best, errors, on_bound, undetermined = from_refits(scoring, top, trial.errors)
         left_out = {
             "weight": trial.weight,
             "left_out_error": trial.error,
             "left_out_claim": trial.claim,
         }
-        converged, maxima = trial.converged, []
+        maxima = []
         loglik = likelihood.weighted(1.0 * ~likelihood.entries.is_truth)(best.theta).loglik
     else:
         say("finding the standard errors")

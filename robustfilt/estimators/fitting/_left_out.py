@@ -25,16 +25,14 @@ from ._likelihood import FitPoint, Likelihood
 from ._scoring import Scoring
 
 BLOCKS = 4
-_LADDERS = (10.0, 100.0), (0.1, 0.0)  # from λ = 1, each is followed as long as the score falls
+_LADDERS = (10.0, 100.0), (0.1, 0.0)  # from λ = 1, each is followed until the score rises
 _WORTH_A_CHANGE = 0.01  # of the score, which is 0.5% of the error
 
 
 class Trial(NamedTuple):
-    """The fit for one λ, and how it did on the parts that were left out."""
+    """How one λ did on the parts that were left out."""
 
     weight: float
-    best: FitPoint
-    converged: bool
     score: float
     error: float
     claim: float
@@ -66,16 +64,16 @@ def parts_of(likelihood: Likelihood) -> tuple[Array, str]:
     return part[entries.recording], f"each of {groups}{count(len(known), 'recording')}"
 
 
-def _trial(scoring: Scoring, parts: Array, weight: float, start: Array) -> Trial:
+def _trial(scoring: Scoring, parts: Array, weight: float, starts: Array) -> Trial:
+    """`starts` has a θ for each part that has a truth."""
     likelihood, entries = scoring.at, scoring.at.entries
-    weights = likelihood.truth_weights(weight)
-    whole = Scoring(likelihood.weighted(weights), scoring.threads)
-    best, converged = whole.maximise(whole.at(start), whole.fine)
+    weights, scored = likelihood.truth_weights(weight), entries.is_truth & ~entries.is_start
 
-    def without(part: int) -> tuple[Array, Array, Array]:
+    def without(part_and_start: tuple[int, Array]) -> tuple[Array, Array, Array]:
+        part, start = part_and_start
         others = Scoring(likelihood.weighted(weights * (parts != part)))
-        theta = others.maximise(others.at.rescored(best), others.coarse / 3)[0].theta
-        own = (parts == part) & entries.is_truth & ~entries.is_start
+        theta = others.maximise(others.at(start), others.coarse / 3)[0].theta
+        own = (parts == part) & scored
         found = likelihood.weighted(own * 1.0)(theta)
         failed = found.loglik == -math.inf
         return (
@@ -84,29 +82,40 @@ def _trial(scoring: Scoring, parts: Array, weight: float, start: Array) -> Trial
             found.variances[own],
         )
 
-    present = np.unique(parts[entries.is_truth & ~entries.is_start]).tolist()
-    refits, squares, variances = zip(*mapped(without, present, scoring.threads), strict=True)
+    present = np.unique(parts[scored]).tolist()
+    each = list(
+        zip(present, np.broadcast_to(starts, (len(present), len(scoring.low))), strict=True)
+    )
+    refits, squares, variances = zip(*mapped(without, each, scoring.threads), strict=True)
     e2, s = (likelihood.targets * np.concatenate(each) for each in (squares, variances))
     with np.errstate(all="ignore"):
         score = float(np.nan_to_num(np.mean(np.log(s) + e2 / s), nan=math.inf, posinf=math.inf))
-    sizes = math.sqrt(e2.mean()), math.sqrt(s.mean())
-    return Trial(weight, best, converged, score, *sizes, np.array(refits))
+    return Trial(weight, score, math.sqrt(e2.mean()), math.sqrt(s.mean()), np.array(refits))
 
 
 def best_trial(scoring: Scoring, start: Array, say: Callable[[str], None]) -> Trial:
-    """`start` is the best θ for λ = 1."""
+    """`start` is the best θ for λ = 1. At each later λ, a part's fit goes on from its last one."""
     parts = parts_of(scoring.at)[0]
 
-    def trial(weight: float, theta: Array) -> Trial:
+    def trial(weight: float, starts: Array) -> Trial:
         say(f"leaving data out, with a weight of {weight:g} on z")
-        return _trial(scoring, parts, weight, theta)
+        return _trial(scoring, parts, weight, starts)
 
     first = best = trial(1.0, start)
     for ladder in _LADDERS:
+        last = first
         for weight in ladder:
-            if not (found := trial(weight, best.best.theta)).score < best.score - _WORTH_A_CHANGE:
+            if not (last := trial(weight, last.refits)).score < best.score + _WORTH_A_CHANGE:
                 break
-            best = found
+            if last.score < best.score - _WORTH_A_CHANGE:
+                best = last
         if best is not first:
             break
     return best
+
+
+def fit_to_all(scoring: Scoring, trial: Trial, start: Array) -> tuple[FitPoint, bool]:
+    """The maximum with nothing left out, and whether it was reached. `scoring` has the chosen λ."""
+    starts = [start] if trial.weight == 1 else [start, np.median(trial.refits, axis=0)]
+    highest = max(mapped(scoring.at, starts, scoring.threads), key=lambda point: point.loglik)
+    return scoring.maximise(highest, scoring.fine)

@@ -205,18 +205,12 @@ class Likelihood:
             )
             self.divergence[:] = self.divergence or [f"For one, {where}{error}"]
             return FitPoint(theta, -math.inf, errors, np.ones(len(errors)))
-        return self.rescored(FitPoint(theta, 0.0, errors, variances))
-
-    def rescored(self, point: FitPoint) -> FitPoint:
-        """A point that was found with other weights, on at least these recordings."""
         used = self.weights > 0
-        errors, variances = np.where(used, point.innovations, 0), np.where(used, point.variances, 1)
+        errors, variances = np.where(used, errors, 0), np.where(used, variances, 1)
         with np.errstate(all="ignore"):
             total = np.sum(self.weights * (np.log(2 * np.pi * variances) + errors**2 / variances))
-        is_finite = math.isfinite(total) and point.loglik > -math.inf
-        return FitPoint(
-            point.theta, -float(total) / 2 if is_finite else -math.inf, errors, variances
-        )
+        loglik = -float(total) / 2 if math.isfinite(total) else -math.inf
+        return FitPoint(theta, loglik, errors, variances)
 
     def _of_readings(self, kalman: Kalman, offset: Array | float = 0.0) -> Array:
         """e and s for every entry of y, as (2, steps, sensors), if y had this offset."""
