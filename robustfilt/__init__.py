@@ -33,9 +33,11 @@ from robustfilt.io._save_load import load, save
 from robustfilt.io.logs._packet_log import PacketLog, read_packet_log
 from robustfilt.io.problem._problem import Problem, read_problem
 from robustfilt.model._ages import LOST
+from robustfilt.model._range import Range
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.filter._filter import Filter, SwitchedFilter
 from robustfilt.model.filter._guarantee import Guarantee
+from robustfilt.model.filter._scheduled import ScheduledFilter
 from robustfilt.model.network._channel import Channel
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
@@ -77,8 +79,10 @@ __all__ = [
     "Polytope",
     "Problem",
     "QuadraticFilter",
+    "Range",
     "ReorganizedKalmanFilter",
     "RobustFiltError",
+    "ScheduledFilter",
     "Sector",
     "SectorWarning",
     "SolverError",

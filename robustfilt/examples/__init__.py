@@ -7,7 +7,7 @@ from ._motor import motor
 from ._quarter_car import quarter_car
 from ._safarinejadian import safarinejadian
 from ._servo import servo
-from ._sideslip import sideslip
+from ._sideslip import sideslip, sideslip_at_any_speed
 from ._tower import tower
 from ._wei2009 import wei2009
 from ._zhang2004 import zhang2004
@@ -21,6 +21,7 @@ __all__ = [
     "safarinejadian",
     "servo",
     "sideslip",
+    "sideslip_at_any_speed",
     "tower",
     "wei2009",
     "zhang2004",

@@ -6,6 +6,7 @@ from typing import Any
 
 from robustfilt._util import check
 from robustfilt.errors import ModelError
+from robustfilt.model._range import Range
 
 _TWO_ENDS = (2, "a range is (low, high), and equal ends fix it")
 
@@ -16,7 +17,8 @@ def read_ranges(caller: str, fn: Any, given: Mapping[str, Any]) -> dict[str, tup
         raise ModelError(f"{caller} needs at least one range, as in theta=(0.2, 0.4).")
     ranges = {}
     for name, pair in given.items():
-        low, high = check.vector(f"the range of {name}", pair, _TWO_ENDS)
+        ends = tuple(pair) if isinstance(pair, Range) else pair
+        low, high = check.vector(f"the range of {name}", ends, _TWO_ENDS)
         if low > high:
             raise ModelError(f"the range of {name} runs backwards, from {low:g} to {high:g}.")
         ranges[name] = (float(low), float(high))

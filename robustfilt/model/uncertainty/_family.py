@@ -12,6 +12,7 @@ import numpy as np
 
 from robustfilt._util import Array, FrozenMap, as_list, check
 from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.model._range import Range
 from robustfilt.model.network._channel import Channel, state_probabilities
 from robustfilt.model.network._network import FamilyBase, Link, Network, bind
 from robustfilt.model.nonlinear._plant import NonlinearPlant, require_same_outline
@@ -29,7 +30,7 @@ _N_SAMPLES = 12
 
 
 class Family(FamilyBase):
-    """Every ``fn(**θ)``, for parameters θ that are constant but known only to lie in a box.
+    """Every ``fn(**θ)``, for parameters θ that lie in a box.
 
     `fn` may be any smooth function: it may divide by a mass, or sample a continuous plant. A proof
     is for a polynomial that matches it to about ten digits, which is fitted when first needed.
@@ -39,29 +40,34 @@ class Family(FamilyBase):
     fn : callable
         It takes the parameters by name, and gives a `Plant`; or a `NonlinearPlant`, for `fit`; or
         else a `Channel` or a list of them, in which only the probabilities change.
-    **ranges : (low, high)
-        One for each parameter. A range with equal ends is a constant.
+    **ranges : (low, high) or Range
+        One for each parameter. With a pair it is constant and unknown, and with equal ends it is
+        known. A `Range` lets it move, or be measured.
 
     Attributes
     ----------
     ranges : mapping of name to (low, high)
+    moving : mapping of name to Range
+        The parameters that have a rate, or are measured.
     nominal : Plant, NonlinearPlant, Channel or list of Channel
         What `fn` gives at the centre of the box.
     """
 
     ranges: Mapping[str, tuple[float, float]]
+    moving: Mapping[str, Range] = FrozenMap({})
     nominal: Any
     _fn: Callable[..., Any] | None
     _samples: Sequence[list[Array]] = ()
     """What the function gave at some points, when its polynomial was fitted."""
 
-    def __init__(self, fn: Callable[..., Any], /, **ranges: Sequence[float]) -> None:
+    def __init__(self, fn: Callable[..., Any], /, **ranges: Sequence[float] | Range) -> None:
         if not callable(fn):
             raise ModelError(
                 f"Family takes a function of the parameters, not a {type(fn).__name__}, as in "
                 "rf.Family(lambda m: rf.Plant(...), m=(240, 360))."
             )
         self._set(_fn=fn, ranges=FrozenMap(read_ranges("Family", fn, ranges)))
+        self._set_moving(ranges)
         if len(free_names(self)) > MAX_PARAMETERS:
             raise TooLargeError(
                 f"the family has {len(free_names(self))} parameters; the limit is {MAX_PARAMETERS}."
@@ -74,7 +80,21 @@ class Family(FamilyBase):
                 f"fn must give a Plant, a Channel or a list of channels, but at "
                 f"{describe_point(centre_of(self))} it gives a {type(nominal).__name__}."
             )
+        if self.moving and not is_plant:
+            raise ModelError(
+                f"{next(iter(self.moving))} has a rate or is measured, but a channel's parameters "
+                "are constant and unknown. Give it as a pair (low, high)."
+            )
         self._set(nominal=nominal)
+
+    def _set_moving(self, ranges: Mapping[str, Any]) -> None:
+        moving = {
+            name: one
+            for name, one in ranges.items()
+            if isinstance(one, Range) and one.low < one.high and (one.rate or one.measured)
+        }
+        if moving:
+            self._set(moving=FrozenMap(moving))
 
     def at(self, /, **parameters: float) -> Any:
         """What `fn` gives at a point of the box. A parameter that is left out is at its centre."""
@@ -173,7 +193,7 @@ class Family(FamilyBase):
         return {}
 
     def __repr__(self) -> str:
-        return f"Family({describe_ranges(self.ranges)}, like {self.nominal})"
+        return f"Family({describe_ranges(as_given(self))}, like {self.nominal})"
 
 
 def _like_nominal(nominal: Plant, found: Any, where: str) -> Any:
@@ -219,7 +239,19 @@ def linear_member(plant: Plant, where: str) -> Plant:
 
 def narrowed(family: Family, ranges: Mapping[str, tuple[float, float]]) -> Family:
     """The same function, on a box inside the family's own."""
-    return Family(family._fn or family.at, **ranges)
+    return Family(family._fn or family.at, **as_given(family, ranges))
+
+
+def as_given(
+    family: Family, ranges: Mapping[str, tuple[float, float]] | None = None
+) -> dict[str, Any]:
+    """The family's ranges, or others in their place, with a `Range` for each that moves."""
+    return {
+        name: replace(family.moving[name], low=low, high=high)
+        if name in family.moving
+        else (low, high)
+        for name, (low, high) in (ranges or family.ranges).items()
+    }
 
 
 def at_largest_noise(family: Family, keep: Container[str]) -> Family:
@@ -241,7 +273,7 @@ def _face(family: Family, ends: Mapping[str, float]) -> Family:
     axis, surrogate = free_names(family).index, surrogate_of(family)
     sides = {axis(name): 1 if end == family.ranges[name][1] else -1 for name, end in ends.items()}
     surrogate = replace(surrogate, polynomial=surrogate.polynomial.at_ends(sides))
-    return from_surrogate(ranges, family.at(**ends), surrogate)
+    return from_surrogate(as_given(family, ranges), family.at(**ends), surrogate)
 
 
 def free_names(family: Family) -> list[str]:
@@ -274,12 +306,21 @@ def corners_of(family: Family, most: int | None = None) -> list[Any]:
     return [_member(family, free_names(family), corner) for corner in corners]
 
 
-def describe_ranges(ranges: Mapping[str, tuple[float, float]]) -> str:
+def _describe_range(name: str, ends: tuple[float, float] | Range) -> str:
+    low, high = ends
+    if low == high:
+        return f"{name} = {low:.10g}"
+    remarks = []
+    if isinstance(ends, Range):
+        remarks = ["measured"] if ends.measured else []
+        if ends.rate:
+            remarks.append("any rate" if ends.rate == np.inf else f"rate {ends.rate:.10g}")
+    return f"{name} in [{low:.10g}, {high:.10g}]" + (f" ({', '.join(remarks)})" if remarks else "")
+
+
+def describe_ranges(ranges: Mapping[str, tuple[float, float] | Range]) -> str:
     """The box in words."""
-    *first, last = (
-        f"{name} in [{low:.10g}, {high:.10g}]" if low < high else f"{name} = {low:.10g}"
-        for name, (low, high) in ranges.items()
-    )
+    *first, last = (_describe_range(name, ends) for name, ends in ranges.items())
     return f"{', '.join(first)} and {last}" if first else last
 
 
@@ -334,6 +375,7 @@ def from_surrogate(ranges: Mapping[str, Any], nominal: Any, surrogate: Any) -> F
     family = Family.__new__(Family)
     checked = FrozenMap(read_ranges("Family", lambda **_: None, ranges))
     family._set(_fn=None, ranges=checked, nominal=nominal, _surrogate=surrogate)
+    family._set_moving(ranges)
     covered = [[ends[0], ends[-1]] for ends in surrogate.polynomial.breaks]
     if covered != box_of(family).tolist():
         raise ModelError("a family's polynomial does not cover its ranges.")

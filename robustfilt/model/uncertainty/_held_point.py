@@ -7,7 +7,7 @@ import numpy as np
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._matrices import matrices
 from robustfilt.model.plant._plant import Plant
-from ._family import Family, free_names
+from ._family import Family, as_given, free_names
 
 
 def _same_matrices(one: Plant, other: Plant) -> bool:
@@ -36,4 +36,5 @@ def with_point_held(family: Family, estimates: Mapping[str, float], best: Plant)
         return family
     point = vars(operating_point_of(best))
     held = {name: (estimates[name],) * 2 for name, only_point in moving.items() if only_point}
-    return Family(lambda **theta: family.at(**theta).around(**point), **{**family.ranges, **held})
+    ranges = as_given(family, {**family.ranges, **held})
+    return Family(lambda **theta: family.at(**theta).around(**point), **ranges)

@@ -1,0 +1,93 @@
+"""The argument ``parameters=``: the values that some parameters take, step by step."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from robustfilt._util import Array, check, count, warn
+from robustfilt.errors import ModelError
+from ._range import Range, largest_step
+
+_ROUND_OFF = 1e-9  # of a range, or of a step, by which it may be passed without a word
+
+
+def _one_path(name: str, value: Any, runs: int, steps: int) -> Array:
+    path = check.real_array(f"parameters[{name!r}]", value, missing=True)
+    if np.isnan(path).any():
+        raise ModelError(
+            f"parameters[{name!r}] has a missing value, but a parameter needs one at every step. "
+            "Hold the last value, or interpolate."
+        )
+    if path.shape in ((steps, 1), (runs, steps, 1)):
+        path = path[..., 0]
+    if path.shape not in ((), (steps,), (1, steps), (runs, steps)):
+        batch = f", or ({runs}, {steps}) for each run" if runs > 1 else ""
+        raise ModelError(
+            f"parameters[{name!r}] has the shape {path.shape}. Give one number, or one for each "
+            f"of {count(steps, 'step')}{batch}."
+        )
+    return np.broadcast_to(path, (len(path) if path.ndim == 2 else 1, steps))
+
+
+def read_paths(given: Any, names: Collection[str], runs: int, steps: int) -> Array:
+    """The values of exactly these parameters, in their order, as (1 or runs, steps, names)."""
+    if given is None:
+        given = {}
+    elif hasattr(given, "columns"):  # a pandas frame
+        given = {name: given[name] for name in given.columns}
+    example = ", ".join(f"{name!r}: values" for name in names)
+    if not isinstance(given, Mapping):
+        raise ModelError(f"parameters must map names to values, as in {{{example}}}.")
+    if unknown := [name for name in given if name not in names]:
+        wanted = f"it takes only {', '.join(names)}" if names else "none is measured"
+        raise ModelError(
+            f"parameters has {unknown[0]!r}, but {wanted}. A filter is told a parameter whose "
+            "range is rf.Range(low, high, measured=True)."
+        )
+    if missing := [name for name in names if name not in given]:
+        raise ModelError(
+            f"{missing[0]} is measured, so its value is needed at every step. Pass "
+            f"parameters={{{example}}}."
+        )
+    paths = [_one_path(name, given[name], runs, steps) for name in names]
+    return np.stack(np.broadcast_arrays(*paths), axis=-1) if paths else np.zeros((1, steps, 0))
+
+
+def clamped(paths: Array, ranges: Mapping[str, Range], first: int = 0) -> Array:
+    """The paths inside their ranges, with a warning for each that left its own.
+
+    `first` is the number of their first step.
+    """
+    for i, (name, one) in enumerate(ranges.items()):
+        beyond = np.maximum(one.low - paths[..., i], paths[..., i] - one.high)
+        if (outside := beyond > _ROUND_OFF * (one.high - one.low)).any():
+            run, step = np.unravel_index(beyond.argmax(), beyond.shape)
+            warn(
+                f"{name} is outside its range [{one.low:g}, {one.high:g}] at "
+                f"{count(int(outside.sum()), 'step')}, and is clamped to it. It is "
+                f"{paths[run, step, i]:g} at step {first + step}. Widen the range."
+            )
+    low, high = (
+        np.array([getattr(one, end) for one in ranges.values()]) for end in ("low", "high")
+    )
+    return np.asarray(np.clip(paths, low, high))
+
+
+def passed_rates(
+    paths: Array, ranges: Mapping[str, Range], dt: float | None, first: int = 0
+) -> list[str]:
+    """A sentence for each parameter that changes faster than its rate."""
+    found = []
+    for i, (name, one) in enumerate(ranges.items()):
+        changes = np.abs(np.diff(paths[..., i], axis=1))
+        allowed = largest_step(one, dt) * (1 + _ROUND_OFF) + 1e-14 * max(map(abs, one))
+        if (faster := changes > allowed).any():
+            step = first + 1 + np.unravel_index(changes.argmax(), changes.shape)[1]
+            found.append(
+                f"{name} changes faster than its rate of {one.rate:g} at "
+                f"{count(int(faster.sum()), 'step')}, and at {changes.max() / (dt or 1):.3g} into "
+                f"step {step}, so the bound does not cover this run. Smooth a noisy signal, or "
+                "design for a higher rate."
+            )
+    return found
