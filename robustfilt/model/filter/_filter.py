@@ -12,6 +12,7 @@ from robustfilt._util import Array, FrozenMap, Immutable, MatrixLike, check, cou
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
 from robustfilt.model._operating_point import OperatingPoint, read_signal
+from robustfilt.model._range import Range
 from robustfilt.model.network._network import Mode
 from . import _series as signals
 from ._estimate import Estimate
@@ -32,6 +33,8 @@ class FixedGainFilter(Immutable):
     """The gains act on deviations from it. Its x has an entry for each state of the filter."""
     period: int = 1
     """After how many steps the gains repeat."""
+    measured: Mapping[str, Range] = FrozenMap({})
+    """The parameters whose values it needs at every step, as ``parameters=``."""
     _view: PlantView | None = None
     order: int
     n_outputs: int

@@ -25,7 +25,6 @@ from ._gains import gain_tables
 class ScheduledFilter(FixedGainFilter):
     """A filter whose gains follow one or two measured parameters."""
 
-    ranges: Mapping[str, Range]
     _scales: tuple[Scale, ...]
     _sizes: tuple[int, ...]
     """The number of Chebyshev polynomials along each parameter."""
@@ -44,7 +43,7 @@ class ScheduledFilter(FixedGainFilter):
         """The `Filter` or `SwitchedFilter` that it is while the parameters have these values."""
         s = [
             scale.coordinate(parameters[n])
-            for n, scale in zip(self.ranges, self._scales, strict=True)
+            for n, scale in zip(self.measured, self._scales, strict=True)
         ]
         tables = {
             name: chebyshev.at_points(M, np.array([s]))[0]
@@ -53,7 +52,7 @@ class ScheduledFilter(FixedGainFilter):
         return _with_tables(self._terms[0], tables)
 
     def __repr__(self) -> str:
-        return f"ScheduledFilter({self._terms[0]!r}, following {', '.join(self.ranges)})"
+        return f"ScheduledFilter({self._terms[0]!r}, following {', '.join(self.measured)})"
 
 
 def _with_tables(like: FixedGainFilter, tables: Mapping[str, Array]) -> FixedGainFilter:
@@ -79,7 +78,7 @@ def from_terms(
     found, first = ScheduledFilter.__new__(ScheduledFilter), terms[0]
     shared = ("order", "n_outputs", "n_targets", "n_inputs", "dt", "period")
     found._set(**{name: getattr(first, name) for name in shared})
-    found._set(ranges=FrozenMap(ranges), _scales=tuple(scales))
+    found._set(measured=FrozenMap(ranges), _scales=tuple(scales))
     found._set(_sizes=tuple(sizes), _terms=tuple(terms))
     return found
 
