@@ -15,9 +15,10 @@ from robustfilt.model.filter._known_input import has_spectrum
 from robustfilt.model.network._network import ChannelLike, bind
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
-from robustfilt.model.uncertainty._plant_kinds import simulated_plant
+from robustfilt.model.uncertainty._family import Family
 from ._compared_filter import ComparedFilter
 from ._comparison import Comparison
+from ._drive import Drive, is_nonlinear, outline_for
 from ._error_sums import ErrorSums
 from ._simulate import simulate
 from ._worst_sinusoid import worst_sinusoid
@@ -27,7 +28,7 @@ _SEARCH_RUNS = 12
 
 
 def compare(
-    plant: Plant | TimeVaryingPlant | NonlinearPlant,
+    plant: Plant | TimeVaryingPlant | NonlinearPlant | Family,
     channel: ChannelLike,
     filters: Mapping[Any, Any],
     *,
@@ -41,6 +42,7 @@ def compare(
     x0: MatrixLike | None = None,
     P0: MatrixLike | None = None,
     burn_in: int = 0,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Comparison:
     """Run designed filters and estimators on the same noise and the same ages.
 
@@ -67,8 +69,10 @@ def compare(
     burn_in : int
         First steps to leave out of the RMS error and the test of the covariance. Use it with
         another start, which a designed filter is not told about.
+    parameters : {name: float or array_like}, optional
+        For a `Family`, as in `simulate`. Each filter is told those that it has in ``measured``.
     """
-    first = simulated_plant(plant, "compare")
+    first = outline_for(plant, parameters, "compare")
     steps, runs = check.whole("steps", steps, 1), check.whole("runs", runs, 1)
     if (burn_in := check.whole("burn_in", burn_in)) >= steps:
         raise ModelError(f"burn_in is {burn_in}, which leaves none of the {steps} steps.")
@@ -80,7 +84,16 @@ def compare(
     kind = check.choice("w", w, ("white", "worst")) if isinstance(w, str) else "given"
     if distribution is not None and kind != "white":
         raise ModelError("distribution describes white w, so it cannot go with another w.")
-    if kind == "worst" and isinstance(plant, NonlinearPlant):
+    drive = Drive.of(plant, parameters, runs, steps) if isinstance(plant, Family) else None
+    truth: Any = plant
+    if drive is not None:
+        truth, first = drive, outline_for(drive, None, "compare")
+    if kind == "worst" and drive is not None and len(drive.paths) > 1:
+        raise ModelError(
+            'w="worst" is one sinusoid for all runs, but parameters has a path for each run. Give '
+            "one path for all."
+        )
+    if kind == "worst" and is_nonlinear(truth):
         raise ModelError(
             'w="worst" adds up the responses to sinusoids, so it needs a linear plant. Use '
             "plant.linearize(x, u), or give w as an array or a function."
@@ -99,15 +112,17 @@ def compare(
         name: ErrorSums(ComparedFilter.of(name, one, first, network, x0, P0), steps, burn_in)
         for name, one in filters.items()
     }
+    for sums in totals.values():
+        sums.compared.require_parameters(drive)
     sinusoids = {}
     if kind == "worst":
         is_random = any(len(link.ages) > link.channel.every for link in network.links)
         tries = min(runs, _SEARCH_RUNS) if is_random else 1
         replayed = given["ages"][:tries] if "ages" in given else None
-        trial = simulate(plant, channel, steps=steps, runs=tries, seed=for_search, ages=replayed)
+        trial = simulate(truth, channel, steps=steps, runs=tries, seed=for_search, ages=replayed)
         for name, one in filters.items():
             at_rest = ComparedFilter.of(name, one, first, network, None, None)
-            sinusoids[name] = worst_sinusoid(plant, channel, at_rest, trial.ages)
+            sinusoids[name] = worst_sinusoid(truth, channel, at_rest, trial.ages)
 
     options: dict[str, Any] = {"steps": steps, "x0": x0, "P0": P0, "distribution": distribution}
     if has_spectrum(u):
@@ -122,12 +137,11 @@ def compare(
             series = (w(for_w, steps) for _ in range(batch))
             aligned = [signals.aligned("w", one, first.n_disturbances, 1, steps) for one in series]
             options["w"] = np.concatenate(aligned)
-        shared = None if sinusoids else simulate(plant, channel, **options)
+        part = drive and drive.of_runs(start, start + batch)
+        shared = None if sinusoids else simulate(part or plant, channel, **options)
         for name, sums in totals.items():
-            if shared is None:
-                sums.add(simulate(plant, channel, w=sinusoids[name].signal(steps), **options))
-            else:
-                sums.add(shared)
+            run = shared or simulate(truth, channel, w=sinusoids[name].signal(steps), **options)
+            sums.add(run, part)
     frequencies = {name: sinusoid.frequency for name, sinusoid in sinusoids.items()}
     scores = {name: sums.score(frequencies.get(name)) for name, sums in totals.items()}
     return Comparison(scores, steps=steps, runs=runs, disturbance=kind, dt=first.dt)

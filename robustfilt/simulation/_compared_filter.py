@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +14,9 @@ from robustfilt.errors import ModelError
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._plant import Plant
+from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._plant_kinds import simulated_plant
+from ._drive import Drive
 from ._simulate import Trajectory
 
 
@@ -41,10 +43,26 @@ class ComparedFilter:
         if not hasattr(runner, "with_prior"):
             return cls(name, runner, network)
         with _named(name):
-            n = simulated_plant(runner.plant, "compare").n_states
+            own = runner.plant.nominal if isinstance(runner.plant, Family) else runner.plant
+            n = simulated_plant(own, "compare").n_states
             if x0 is None and n == truth.n_states:
                 x0 = operating_point_of(truth).x
             return cls(name, runner.with_prior(x0, np.zeros((n, n)) if P0 is None else P0), network)
+
+    @property
+    def _measured(self) -> Mapping[str, Any]:
+        found = getattr(self.runner, "measured", None)
+        return found if isinstance(found, Mapping) else {}
+
+    def require_parameters(self, drive: Drive | None) -> None:
+        """Raise unless the truth has every parameter that the filter measures."""
+        for name in self._measured:
+            if drive is None or name not in drive.source.family.ranges:
+                raise ModelError(
+                    f"filters[{self.name!r}] is told {name} at every step, but the plant has no "
+                    f"such parameter. Compare on a Family that has it, with parameters={{{name!r}: "
+                    "values}."
+                )
 
     def _ages(self, run: Trajectory) -> Array:
         """The ages on the filter's own channels, which need not be laid out like the true ones."""
@@ -64,11 +82,12 @@ class ComparedFilter:
                 )
         return np.stack(ages, axis=-1)
 
-    def errors(self, run: Trajectory) -> tuple[Array, Array | None]:
+    def errors(self, run: Trajectory, drive: Drive | None) -> tuple[Array, Array | None]:
         """z − ẑ, and the variance that the filter claims for it, if it makes such a claim."""
         u = run.u if getattr(self.runner, "n_inputs", 1) else None
+        told = {"parameters": drive.values(self._measured)} if drive and self._measured else {}
         with _named(self.name):
-            estimate = self.runner.run(run.y, self._ages(run), u)
+            estimate = self.runner.run(run.y, self._ages(run), u, **told)
         z = np.asarray(getattr(estimate, "z", estimate))
         if z.shape != run.z.shape:
             raise ModelError(

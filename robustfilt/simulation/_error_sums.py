@@ -10,6 +10,7 @@ from robustfilt.errors import ModelWarning
 from robustfilt.model.filter._filter import FixedGainFilter
 from ._compared_filter import ComparedFilter
 from ._comparison import Score
+from ._drive import Drive
 from ._simulate import Trajectory
 
 
@@ -22,15 +23,15 @@ class ErrorSums:
         self.by_step = np.zeros(steps)
         self.sums, self.products = np.zeros(2), np.zeros((2, 2))  # of each run's (error², claim)
 
-    def add(self, run: Trajectory) -> None:
+    def add(self, run: Trajectory, drive: Drive | None) -> None:
         if not self.runs:  # loading and compiling are not the filter's time per step
             u = None if run.u is None else run.u[:1, :2]
             short = replace(run, y=run.y[:1, :2], z=run.z[:1, :2], ages=run.ages[:1, :2], u=u)
             with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of a short run
-                self.compared.errors(short)
+                self.compared.errors(short, drive and drive.of_runs(0, 1).up_to(2))
         with np.errstate(over="ignore", invalid="ignore"):
             start = time.perf_counter()
-            error, claim = self.compared.errors(run)
+            error, claim = self.compared.errors(run, drive)
             self.seconds += time.perf_counter() - start
             squares = np.nan_to_num((error**2).sum(axis=2), nan=np.inf, posinf=np.inf)
             claimed = np.zeros(squares.shape) if claim is None else claim.sum(axis=2)

@@ -1,21 +1,10 @@
-"""Run the plant and the network forward, straight from the model's equations.
-
-With φ and θ the sector nonlinearities, ω the multiplicative noise, and τ the age of a reading::
-
-    x[k+1] = Σ (A[d] x[k−d] + S[d] φ[d](x[k−d])) + Bw w[k] + Σ Bu[d] u[k−d] + ω[k] Mx x[k]
-    y[k]   = C x[k−τ] + T[τ] θ[τ](x[k−τ]) + Du u[k−τ] + Dw w + ω My x
-    z[k]   = Σ H[d] x[k−d] + Ew w[k]
-
-The noise in y is that of step k − τ at the sensor, and of step k at the receiver. Signals are
-(runs, steps, entries), and deviate from the operating point. The model is in docs/model.md.
-"""
+"""`simulate`: its arguments, its random draws, and the `Trajectory` that it gives."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,19 +13,21 @@ from robustfilt._util import Array, MatrixLike, check
 from robustfilt._util._seeds import Seed, streams
 from robustfilt.errors import ModelError, SectorWarning, TooLargeError
 from robustfilt.estimators.core._raw import read_start
-from robustfilt.estimators.engine._nonlinear import simulated_states
 from robustfilt.estimators.kernels._pieces import spans
 from robustfilt.model._operating_point import wrapped
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._known_input import has_spectrum
 from robustfilt.model.mjls._lifting import longest_lag
-from robustfilt.model.network._network import ChannelLike, Network, bind
-from robustfilt.model.nonlinear._plant import NonlinearPlant, outline_of, require_faithful
-from robustfilt.model.plant._equations import input_terms, operating_point_of
-from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, noise_matrices, sensor_at
-from robustfilt.model.plant._sectors import Sector, argument_of, sector_value
-from robustfilt.model.uncertainty._plant_kinds import simulated_plant
+from robustfilt.model.network._network import ChannelLike, bind
+from robustfilt.model.nonlinear._plant import NonlinearPlant
+from robustfilt.model.plant._equations import operating_point_of
+from robustfilt.model.plant._matrices import matrices
+from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
+from robustfilt.model.uncertainty._family import Family
 from ._draws import draw_ages, draw_inputs, draw_noise
+from ._drive import Drive, is_nonlinear, outline_for
+from ._equations import NonlinearSimulation, Simulation
+from ._members import Members
 
 MAX_STORED_NUMBERS = 500_000_000
 _COST_OF_A_DRAW = 20  # in multiplications
@@ -70,7 +61,7 @@ class Trajectory:
 
 
 def simulate(
-    plant: Plant | TimeVaryingPlant | NonlinearPlant,
+    plant: Plant | TimeVaryingPlant | NonlinearPlant | Family | Drive,
     channel: ChannelLike = None,
     *,
     steps: int,
@@ -82,6 +73,7 @@ def simulate(
     P0: MatrixLike | None = None,
     distribution: Any = None,
     ages: Any = None,
+    parameters: Mapping[str, Any] | None = None,
 ) -> Trajectory:
     """Simulate a plant behind a network.
 
@@ -104,22 +96,35 @@ def simulate(
         size they describe the stack (x[0], x[−1], …). By default the plant starts at zero.
     distribution : scipy.stats distribution or list of them, optional
         The distribution of each entry of w, with mean 0 and variance 1. Gaussian by default.
+    parameters : {name: float or array_like}, optional
+        For a `Family`: a number, one value for each step, or a row of those for each run. Any that
+        is left out is at its centre. The plant of step k gives y[k], z[k] and x[k+1], as with
+        `Plant.time_varying`. A late reading has the parameters of the step at which it was taken,
+        if it holds its own noise or a term in u. A value outside its range is an error.
 
     Warns
     -----
+    ModelWarning
+        If a parameter changes faster than its rate.
     SectorWarning
         If a nonlinearity's function is seen to leave its sector.
     """
-    first = simulated_plant(plant, "simulate")
-    network = bind(channel, first, every_age=True)
+    first = outline_for(plant, parameters, "simulate")
     steps = check.whole("steps", steps, 1)
     given = None if w is None else signals.recording("w", w, first.n_disturbances)
     if runs is None and given is not None and given.ndim == 3:
         runs = len(given)
     batch = 1 if runs is None else check.whole("runs", runs, 1)
+    if isinstance(plant, Family):
+        plant = Drive.of(plant, parameters, batch, steps)
+        first = outline_for(plant, None, "simulate")
+    network = bind(channel, first, every_age=True)
     past = longest_lag(first, network)
     width = first.n_states + first.n_disturbances + 2 * first.n_outputs + first.n_targets
-    if batch * (steps + past) * width > MAX_STORED_NUMBERS:
+    stored = batch * (steps + past) * width
+    if isinstance(plant, Drive) and plant.source.names:
+        stored += len(plant.paths) * steps * sum(M.size for M in matrices(first).values())
+    if stored > MAX_STORED_NUMBERS:
         raise TooLargeError(
             f"{batch} runs of {steps + past} steps, history included, would store more than "
             f"{MAX_STORED_NUMBERS:.0e} numbers. Simulate fewer at a time; rf.compare does that."
@@ -145,12 +150,13 @@ def simulate(
     history = start.mean + for_start.standard_normal((batch, start.root.shape[1])) @ start.root.T
     omega = None if first.multiplicative is None else for_omega.standard_normal((batch, steps, 1))
 
-    kind: Any = _NonlinearSimulation if isinstance(plant, NonlinearPlant) else _Simulation
-    run = kind(plant, steps, past, noise, omega)
+    members, which, dt = _at_each_step(plant, steps)
+    kind = NonlinearSimulation if is_nonlinear(plant) else Simulation
+    run = kind(first, members, which, past, noise, omega)
     with np.errstate(over="ignore", invalid="ignore"):
         run.begin(history.reshape(batch, -1, first.n_states))
         run.advance(inputs)
-        y, z = run.measure(network, drawn, inputs), run.target()
+        y, z = run.measure(network, drawn, inputs, isinstance(plant, Drive)), run.target()
     for message in run.violations.values():
         warnings.warn(message, SectorWarning, stacklevel=2)
     found = {"x": run.delayed(0), "y": y, "z": z, "w": noise}
@@ -161,156 +167,19 @@ def simulate(
     found["ages"] = drawn if isinstance(network.given, tuple) else drawn[..., 0]
     if first.n_inputs:
         found["u"] = raw_inputs
-    dt = first.dt if all(one.dt == first.dt for one in run.plants) else None
     return Trajectory(**{k: v[0] if runs is None else v for k, v in found.items()}, dt=dt)
 
 
-class _Simulation:
-    """A batch of trajectories being simulated."""
-
-    def __init__(self, plant: Any, steps: int, past: int, w: Array, omega: Array | None) -> None:
-        self.varying = isinstance(plant, TimeVaryingPlant)
-        if isinstance(plant, TimeVaryingPlant):
-            self.plants = [plant.at(k) for k in range(steps)]
-        else:
-            self.plants = [plant]
-        self.first = self.plants[0]
-        self.steps, self.past, self.w, self.omega = steps, past, w, omega
-        self.x = np.zeros((past + steps, len(w), self.first.n_states))  # time first, for speed
-        self.violations: dict[str, str] = {}
-
-    def delayed(self, lag: int) -> Array:
-        """x[k − lag] for every k."""
-        return np.swapaxes(self.x[self.past - lag :][: self.steps], 0, 1)
-
-    def multiply(self, pick: Callable[[Plant], Any], signal: Array, earlier: int = 0) -> Array:
-        """The matrix of step k − earlier times the signal of step k, for every k."""
-        if not self.varying:
-            return _product(signal, pick(self.first))
-        stack = np.array([pick(self.plants[max(k - earlier, 0)]) for k in range(self.steps)])
-        return np.asarray(np.einsum("kij,rkj->rki", stack, signal))
-
-    def nonlinearity(self, name: str, sector: Sector, x: Array) -> Array:
-        """The sector's term at x. The first value outside the sector is noted in `violations`."""
-        v = x @ argument_of(sector).T
-        if not np.isfinite(v).all():
-            return np.full((*x.shape[:-1], len(sector.matrix)), np.nan)  # reported as an overflow
-        value = sector_value(name, sector, v)
-        if callable(sector.function) and name not in self.violations:
-            low, high = np.sort([sector.lower * v, sector.upper * v], axis=0)
-            slack = 1e-9 * np.maximum(np.abs(low), np.abs(high)) + 1e-15
-            outside = np.argwhere((value < low - slack) | (value > high + slack))
-            if len(outside):
-                place = tuple(outside[0])
-                self.violations[name] = (
-                    f"the function of {name} left its sector: entry {place[-1]} turned "
-                    f"{v[place]:.6g} into {value[place]:.6g}, outside [{low[place]:.6g}, "
-                    f"{high[place]:.6g}]. Bounds for this plant do not cover that function."
-                )
-        return np.asarray(value @ sector.matrix.T)
-
-    def begin(self, history: Array) -> None:
-        """Fill x up to step 0, from (x[0], x[−1], …) for each run."""
-        newest = self.past + 1
-        self.x[newest - history.shape[1] : newest] = np.swapaxes(history[:, ::-1], 0, 1)
-
-    def advance(self, u: Array) -> None:
-        """Fill the rest of x."""
-        x, past = self.x, self.past
-        drive = self.multiply(lambda plant: plant.Bw, self.w)
-        for lag in input_terms(self.first):
-            drive = drive + self.multiply(partial(_input_matrix, lag), _shifted(u, lag))
-        x[past + 1 :] = np.swapaxes(drive[:, :-1], 0, 1)
-        for k in range(self.steps - 1):
-            plant, now = self.plants[k if self.varying else 0], past + k
-            following = x[now + 1]
-            for lag, A in plant.A.items():
-                following += x[now - lag] @ A.T
-            for lag, sector in plant.state_sectors.items():
-                following += self.nonlinearity(f"state_sectors[{lag}]", sector, x[now - lag])
-            if self.omega is not None:
-                following += x[now] @ noise_matrices(plant)[0].T * self.omega[:, k]
-        if not np.isfinite(x).all():
-            step = int(np.argmin(np.isfinite(x).all(axis=(1, 2)))) - past
-            raise ModelError(
-                f"the state overflowed at step {step}: the plant is unstable. Simulate fewer steps."
-            )
-
-    def target(self) -> Array:
-        z = self.multiply(lambda plant: plant.Ew, self.w)
-        for lag in self.first.H:
-            z = z + self.multiply(partial(_target_matrix, lag), self.delayed(lag))
-        return z
-
-    def measure(self, network: Network, ages: Array, u: Array) -> Array:
-        noise = self.multiply(lambda plant: plant.Dw, self.w)
-        if self.omega is not None:
-            scale = self.multiply(lambda plant: noise_matrices(plant)[1], self.delayed(0))
-            noise = noise + self.omega * scale
-        y = np.where(network.at_sensor, np.nan, noise)
-        row_ages = network.row_ages(ages)
-        direct = None if self.first.Du is None else self.multiply(lambda plant: plant.Du, u)
-        for age in network.delivered:
-            for in_packet in set(network.at_sensor):
-                here = (row_ages == age) & (network.at_sensor == in_packet)
-                if here.any():
-                    earlier = age if in_packet else 0
-                    shifted = _shifted(noise, earlier)
-                    if direct is not None:
-                        shifted += _shifted(direct, age)
-                    np.copyto(y, self.reading(age, earlier) + shifted, where=here)
-        return y
-
-    def reading(self, age: int, earlier: int) -> Array:
-        """What the sensor makes of x[k − age], with the matrices of step k − earlier."""
-        x = self.delayed(age)
-        clean = self.multiply(lambda plant: sensor_at(plant, age), x, earlier)
-        if age in self.first.sensor_sectors:
-            for k in range(self.steps) if self.varying else [0]:
-                when = slice(k, k + 1) if self.varying else slice(None)
-                sector = self.plants[max(k - earlier, 0)].sensor_sectors[age]
-                clean[:, when] += self.nonlinearity(f"sensor_sectors[{age}]", sector, x[:, when])
-        return clean
-
-
-class _NonlinearSimulation(_Simulation):
-    """The same for a `NonlinearPlant`. Its linear outline carries only the sensors' noise."""
-
-    def __init__(self, plant: NonlinearPlant, *signals: Any) -> None:
-        super().__init__(outline_of(plant), *signals)
-        self.plant = plant
-        self.first = self.first.replace(Dw=self.first.Dw * plant.sensor_noise[:, None])
-
-    def advance(self, u: Array) -> None:
-        w = self.w[..., : -self.plant.n_outputs]
-        x = simulated_states(self.plant, self.x[self.past], u, w)
-        self.x[self.past :], self.u = np.swapaxes(x, 0, 1), u
-        some = np.linspace(0, self.steps - 1, 3).astype(int)
-        require_faithful(self.plant, x[0, some], u[0, some])
-
-    def target(self) -> Array:
-        return self.plant._target.along(self.delayed(0), self.u)[0]
-
-    def reading(self, age: int, earlier: int) -> Array:
-        """Before step 0, x and u are zero. A reading from there that is not finite is missing."""
-        x, u, sensors = self.delayed(age), _shifted(self.u, age), self.plant._sensors
-        early = sensors.at(x[:, :age], u[:, :age])[0]
-        early[~np.isfinite(early)] = np.nan
-        return np.hstack([early, sensors.along(x[:, age:], u[:, age:])[0]])
-
-
-def _target_matrix(lag: int, plant: Plant) -> Array:
-    return plant.H[lag]
-
-
-def _input_matrix(lag: int, plant: Plant) -> Array:
-    return input_terms(plant)[lag]
-
-
-def _shifted(signal: Array, lag: int) -> Array:
-    """signal[k − lag] for every k. It is zero before step 0."""
-    steps = signal.shape[1]
-    return np.pad(signal, ((0, 0), (min(lag, steps), 0), (0, 0)))[:, :steps]
+def _at_each_step(plant: Any, steps: int) -> tuple[Members, Array | None, float | None]:
+    """The plants; which one each (run, step) has, or None if there is one; and their one period."""
+    if isinstance(plant, Drive) and plant.source.names:
+        return *plant.members, plant.source.first.dt
+    if isinstance(plant, TimeVaryingPlant):
+        plants = [plant.at(k) for k in range(steps)]
+        dt = plants[0].dt if len({one.dt for one in plants}) == 1 else None
+        return Members.of(plants), np.arange(steps)[None], dt
+    only = plant.source.first if isinstance(plant, Drive) else plant
+    return Members.of([only]), None, only.dt
 
 
 def _noise(distribution: Any, shape: tuple[int, int, int], rng: np.random.Generator) -> Array:
@@ -321,12 +190,3 @@ def _noise(distribution: Any, shape: tuple[int, int, int], rng: np.random.Genera
     for start, stop in spans(0, w.size, _COST_OF_A_DRAW):
         rng.standard_normal(out=w.reshape(-1)[start:stop])
     return w
-
-
-def _product(signal: Array, matrix: Array) -> Array:
-    """The matrix times the signal at every step, in pieces, between which Ctrl-C is seen."""
-    runs, steps, _ = signal.shape
-    found = np.empty((runs, steps, len(matrix)))
-    for start, stop in spans(0, steps, runs * matrix.size):
-        found[:, start:stop] = signal[:, start:stop] @ matrix.T
-    return found

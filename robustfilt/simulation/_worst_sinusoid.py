@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from robustfilt._util import Array
-from robustfilt.model.uncertainty._plant_kinds import first_plant
 from ._compared_filter import ComparedFilter
+from ._drive import Drive, outline_for
 from ._simulate import simulate
 
 _LONGEST = 600  # steps; enough to resolve the frequency, whatever the comparison's length
@@ -44,14 +44,16 @@ def _basis(frequency: float, steps: int, width: int) -> Array:
 
 def worst_sinusoid(plant: Any, channel: Any, compared: ComparedFilter, ages: Array) -> Sinusoid:
     """The one with the largest mean ratio of energies over the runs of `ages`."""
-    first, ages = first_plant(plant, "compare"), ages[:, :_LONGEST]
+    first, ages = outline_for(plant, None, "compare"), ages[:, :_LONGEST]
     (runs, steps), width = ages.shape[:2], first.n_disturbances
+    drive = plant.up_to(steps) if isinstance(plant, Drive) else None
 
     def best_at(frequencies: Array) -> list[tuple[float, Sinusoid]]:
         bases = np.array([_basis(frequency, steps, width) for frequency in frequencies])
         signals = bases.reshape(-1, steps, width)
         w, drawn = np.repeat(signals, runs, axis=0), np.concatenate([ages] * len(signals))
-        error, _ = compared.errors(simulate(plant, channel, steps=steps, w=w, ages=drawn, seed=0))
+        run = simulate(drive or plant, channel, steps=steps, w=w, ages=drawn, seed=0)
+        error, _ = compared.errors(run, drive)
         found = []
         errors = np.split(error, len(bases))
         for frequency, basis, e in zip(frequencies, bases, errors, strict=True):
