@@ -8,7 +8,14 @@ from typing import Any
 from robustfilt._util import Budget, Cost, MatrixLike, as_budget, count, require_within, warn
 from robustfilt._util._checks import same_period
 from robustfilt.errors import ModelError
-from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, gains_in, n_links
+from robustfilt.model.filter._filter import (
+    FixedGainFilter,
+    SwitchedFilter,
+    gains_in,
+    n_links,
+    needs_one_set,
+    pattern_of,
+)
 from robustfilt.model.filter._known_input import join_filter, join_plant, read_inputs
 from robustfilt.model.mjls._lifting import history_layout, lift, without_idle_noise
 from robustfilt.model.network._network import ChannelLike, Network, bind
@@ -95,6 +102,8 @@ def checked_arguments(
     measure: str, name: str, plant: Any, channel: Any, gains: Any, input_weight: Any, budget: Any
 ) -> tuple[Plant, Network, FixedGainFilter]:
     """The checked arguments of the public function `name`, with any known input joined to w."""
+    if isinstance(gains, FixedGainFilter) and gains.measured:
+        raise needs_one_set(gains, name)
     if isinstance(plant, Polytope):
         raise ModelError(
             f"{name} needs one plant: the inside of a polytope can be worse than its vertices. "
@@ -155,6 +164,7 @@ def require_fit(plant: Plant, network: Network, gains: Any) -> None:
                 f"the plant's has {getattr(theirs, name).tolist()}. No norm covers the offset "
                 "between them. Give both the same point, with plant.around or filter.around."
             )
+    gains = pattern_of(gains)
     if isinstance(gains, SwitchedFilter):
         if n_links(gains) != len(network.links):
             raise ModelError(

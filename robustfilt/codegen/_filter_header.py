@@ -8,9 +8,8 @@ from robustfilt._util import Array, count, warn
 from robustfilt.codegen.templates._filter import CODE
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
-from robustfilt.model._shapes import FILTER_MATRICES, Shape
 from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, modes_of, n_links
-from robustfilt.model.filter._gains import gain_tables
+from robustfilt.model.filter._gains import system_matrices
 from robustfilt.model.filter._plant_view import PlantView
 from ._c_text import (
     LARGEST,
@@ -75,12 +74,6 @@ def _instructions(gains: FixedGainFilter, name: str) -> list[str]:
     return text + describe_signals(point, gains.angles)
 
 
-def _system_matrices(gains: FixedGainFilter) -> Array:
-    """[[G, K, Ku], [L, J, Ju]], for each mode."""
-    blocks = {FILTER_MATRICES[name]: M for name, M in gain_tables(gains, with_zeros=True).items()}
-    return np.block([[blocks[Shape(to, of)] for of in ("xf", "y", "u")] for to in ("xf", "z")])
-
-
 def _float_tables(stacked: Array, n: int, name: str) -> dict[str, Array]:
     """The tables of the innovation form. It warns if single precision would spoil the filter."""
     M = stacked.copy()
@@ -124,7 +117,7 @@ def _switched_tables(gains: SwitchedFilter, by_mode: dict[str, Array]) -> dict[s
 
 def filter_header(gains: FixedGainFilter, name: Any, dtype: Any, comment: str) -> str:
     real, view = real_type(name, dtype), gains._view
-    M = _system_matrices(gains)
+    M = system_matrices(gains)
     tables = {"M": M}
     sizes = {"ORDER": gains.order, "OUTPUTS": gains.n_outputs, "TARGETS": gains.n_targets}
     sizes["SIGNALS"] = M.shape[2]

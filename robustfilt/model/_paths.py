@@ -54,19 +54,50 @@ def read_paths(given: Any, names: Collection[str], runs: int, steps: int) -> Arr
     return np.stack(np.broadcast_arrays(*paths), axis=-1) if paths else np.zeros((1, steps, 0))
 
 
-def clamped(paths: Array, ranges: Mapping[str, Range], first: int = 0) -> Array:
+def range_slack(one: Range) -> float:
+    """How far a value may be outside its range, and still count as round-off."""
+    return _ROUND_OFF * (one.high - one.low)
+
+
+def allowed_step(one: Range, dt: float | None) -> float:
+    """The largest change in one step that is not reported: the rate's, and round-off."""
+    return largest_step(one, dt) * (1 + _ROUND_OFF) + 1e-14 * max(map(abs, one))
+
+
+def read_point(given: Mapping[str, Any], ranges: Mapping[str, Range]) -> Array:
+    """The arguments of ``at``: one value of each parameter, inside its range."""
+    example = ", ".join(f"{name}={one.low / 2 + one.high / 2:g}" for name, one in ranges.items())
+    if given.keys() != ranges.keys():
+        raise ModelError(
+            f"at takes {' and '.join(ranges)}, as in at({example}), but it was given "
+            f"{' and '.join(given) or 'nothing'}."
+        )
+    point = []
+    for name, one in ranges.items():
+        value = check.vector(name, given[name], (1, "a parameter is one number"))[0]
+        if not one.low - range_slack(one) <= value <= one.high + range_slack(one):
+            raise ModelError(f"{name} is {value:g}, outside its range [{one.low:g}, {one.high:g}].")
+        point.append(min(max(value, one.low), one.high))
+    return np.array(point)
+
+
+def clamped(paths: Array, ranges: Mapping[str, Range], first: int | None = 0) -> Array:
     """The paths inside their ranges, with a warning for each that left its own.
 
-    `first` is the number of their first step.
+    `first` is the number of their first step. With None, as for a live filter, the warning's words
+    are the same at every step, so Python shows it once.
     """
     for i, (name, one) in enumerate(ranges.items()):
         beyond = np.maximum(one.low - paths[..., i], paths[..., i] - one.high)
-        if (outside := beyond > _ROUND_OFF * (one.high - one.low)).any():
-            run, step = np.unravel_index(beyond.argmax(), beyond.shape)
+        if (outside := beyond > range_slack(one)).any():
+            often = worst = ""
+            if first is not None:
+                run, step = np.unravel_index(beyond.argmax(), beyond.shape)
+                often = f" at {count(int(outside.sum()), 'step')}"
+                worst = f" It is {paths[run, step, i]:g} at step {first + step}."
             warn(
-                f"{name} is outside its range [{one.low:g}, {one.high:g}] at "
-                f"{count(int(outside.sum()), 'step')}, and is clamped to it. It is "
-                f"{paths[run, step, i]:g} at step {first + step}. Widen the range."
+                f"{name} is outside its range [{one.low:g}, {one.high:g}]{often}, and is clamped "
+                f"to it.{worst} Widen the range."
             )
     low, high = (
         np.array([getattr(one, end) for one in ranges.values()]) for end in ("low", "high")
@@ -75,19 +106,22 @@ def clamped(paths: Array, ranges: Mapping[str, Range], first: int = 0) -> Array:
 
 
 def passed_rates(
-    paths: Array, ranges: Mapping[str, Range], dt: float | None, first: int = 0
+    paths: Array, ranges: Mapping[str, Range], dt: float | None, first: int | None = 0
 ) -> list[str]:
-    """A sentence for each parameter that changes faster than its rate."""
+    """A sentence for each parameter that changes faster than its rate. `first` is as above."""
     found = []
     for i, (name, one) in enumerate(ranges.items()):
         changes = np.abs(np.diff(paths[..., i], axis=1))
-        allowed = largest_step(one, dt) * (1 + _ROUND_OFF) + 1e-14 * max(map(abs, one))
-        if (faster := changes > allowed).any():
-            step = first + 1 + np.unravel_index(changes.argmax(), changes.shape)[1]
+        if (faster := changes > allowed_step(one, dt)).any():
+            where = ""
+            if first is not None:
+                step = first + 1 + np.unravel_index(changes.argmax(), changes.shape)[1]
+                where = (
+                    f" at {count(int(faster.sum()), 'step')}, and at "
+                    f"{changes.max() / (dt or 1):.3g} into step {step}"
+                )
             found.append(
-                f"{name} changes faster than its rate of {one.rate:g} at "
-                f"{count(int(faster.sum()), 'step')}, and at {changes.max() / (dt or 1):.3g} into "
-                f"step {step}, so the bound does not cover this run. Smooth a noisy signal, or "
-                "design for a higher rate."
+                f"{name} changes faster than its rate of {one.rate:g}{where}, so the bound does "
+                "not cover this run. Smooth a noisy signal, or design for a higher rate."
             )
     return found

@@ -3,48 +3,33 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from robustfilt._util import Array, FrozenMap, Immutable, MatrixLike, check, count, extent, warn
+from robustfilt._util import Array, FrozenMap, MatrixLike, check, count, extent, warn
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
 from robustfilt.model._operating_point import OperatingPoint, read_signal
-from robustfilt.model._range import Range
 from robustfilt.model.network._network import Mode
-from . import _series as signals
-from ._estimate import Estimate
 from ._guarantee import Guarantee
+from ._modes import Switching
+from ._modes import mode_key as mode_key
 from ._plant_view import PlantView
-from ._recursion import run_gains
+from ._running import LiveFilter as LiveFilter  # older pickles look for it here
+from ._running import Runnable
 
 _G = TypeVar("_G", bound="FixedGainFilter")
 
 
-class FixedGainFilter(Immutable):
-    """Any filter with fixed gains: a `Filter` or a `SwitchedFilter`."""
-
-    guarantee: Guarantee | None = None
-    _lossless: tuple[int, ...] = ()
-    """The rows of y that are never lost on the network that a blind filter was made for."""
-    operating_point: OperatingPoint | None = None
-    """The gains act on deviations from it. Its x has an entry for each state of the filter."""
-    period: int = 1
-    """After how many steps the gains repeat."""
-    measured: Mapping[str, Range] = FrozenMap({})
-    """The parameters whose values it needs at every step, as ``parameters=``."""
-    _view: PlantView | None = None
-    order: int
-    n_outputs: int
-    n_targets: int
-    n_inputs: int
-    dt: float | None
+class FixedGainFilter(Runnable):
+    """Any filter with gains that are set beforehand: blind, switched or scheduled."""
 
     @property
     def uses_ages(self) -> bool:
-        return isinstance(self, SwitchedFilter)
+        return self._n_links > 0
 
     @property
     def uses_current_reading(self) -> bool:
@@ -83,46 +68,7 @@ class FixedGainFilter(Immutable):
             y=read_signal("y", new["y"], self.n_outputs),
             z=read_signal("z", new["z"], self.n_targets),
         )
-        moved = copy.copy(self)
-        moved._set(operating_point=point)
-        return moved
-
-    def run(
-        self, y: MatrixLike, ages: Any = None, u: Any = None, *, x0: MatrixLike | None = None
-    ) -> Estimate:
-        """Filter a series, or a batch of them.
-
-        Parameters
-        ----------
-        y : array_like, (T, n_outputs) or (runs, T, n_outputs)
-            NaN, None, NA or a mask is a missing entry. A blind filter reads it as zero; a switched
-            filter takes the packet that holds it as lost.
-        ages : array_like, optional
-            The age of each reading, with a last axis for several channels. A blind filter
-            ignores it.
-        u : array_like, optional
-            The known input. By default zero, or that of the operating point.
-        x0 : array_like, optional
-            The filter's initial state; by default zero, or the operating point. Where its order
-            allows, a designed filter's first states are the plant's, and x0 may be just those.
-
-        Warns
-        -----
-        ModelWarning
-            If a designed filter starts far from the readings, and the run is too short for it to
-            settle; or if x0 is so large that even the true start leaves an error past the bound.
-        """
-        readings = signals.recording("y", y, self.n_outputs, missing=True)
-        signals.warn_if_irregular(y, self.dt)
-        batch = readings if readings.ndim == 3 else readings[None]
-        z, _ = self._advance(
-            np.tile(self._initial(x0, batch.shape[1]), (len(batch), 1)), batch, ages, u, None
-        )
-        return Estimate(z=z if readings.ndim == 3 else z[0])
-
-    def start(self, x0: MatrixLike | None = None) -> LiveFilter:
-        """A running copy whose ``step`` takes one reading at a time."""
-        return LiveFilter(self, self._initial(x0, 0))
+        return self._with(operating_point=point)
 
     def to_c(self, name: str, dtype: str = "double", *, comment: str = "") -> str:
         """The text of a C99 header that runs this filter, with no allocation and no dependency.
@@ -145,6 +91,8 @@ class FixedGainFilter(Immutable):
         """A blind filter as a discrete python-control system from (y, u) to ẑ, with its `dt`."""
         from ._known_input import join_filter
 
+        if self.measured:
+            raise needs_one_set(self, "to_control")
         if self.uses_ages:
             raise ModelError(
                 "a switched filter is not one linear system. Convert each of filter.modes."
@@ -165,65 +113,23 @@ class FixedGainFilter(Immutable):
         matrices = (M.copy() for M in (f.G, f.K, f.L, f.J))
         return control.ss(*matrices, self.dt or True, inputs=inputs, outputs=outputs)
 
-    def _as_state(self, name: str, given: MatrixLike, rest: Array) -> Array:
-        """A state of the filter. If `given` is the plant's, the other entries are from `rest`."""
-        values, view = check.vector(name, given), self._view
-        if np.ndim(given) == 0 and name != "x0":
-            values = np.full(view.n_states if view and view.own_states else self.order, values[0])
-        if view is not None and view.own_states and len(values) == view.n_states:
-            return check.frozen(np.concatenate([values, rest[len(values) :]]))
-        clause = f"the filter has {count(self.order, 'state')}"
-        if view is not None and view.n_states != self.order:
-            whose = "the first of which are" if view.own_states else "which are not"
-            clause += f", {whose} the plant's {view.n_states}"
-        return check.vector(name, values, (self.order, clause))
+    def _with(self, **attributes: Any) -> Self:
+        """A copy that shares the gains, and has these attributes."""
+        changed = copy.copy(self)
+        changed._set(**attributes)
+        return changed
 
-    def _initial(self, x0: MatrixLike | None, steps: int) -> Array:
-        """The first state of a run of so many steps, or with 0 of a live filter."""
-        rest = np.zeros(self.order) if self.operating_point is None else self.operating_point.x
-        if x0 is None:
-            return np.array(rest)
-        state = self._as_state("x0", x0, rest)
-        if (view := self._view) and view.own_states is False and (state != rest).any():
-            remedy = "Leave it out, and let the filter settle."
-            if self.order < view.n_states:
-                remedy = (
-                    f"To start from the plant's state, design with order={view.n_states} or more."
-                )
-            warn(f"x0 is read as this filter's own state, which is not the plant's. {remedy}")
-        elif view and view.own_states and np.size(x0) == view.n_states:
-            proved = self.guarantee
-            rms_bound = proved.bound if proved and proved.measure == "h2" else 0.0
-            view.warn_of_costly_start((state - rest)[: view.n_states], steps, rms_bound)
-        return state
+    @property
+    def _pattern(self) -> FixedGainFilter:
+        """A `Filter` or a `SwitchedFilter` with its modes and sizes."""
+        return self
 
-    def _schedule(self, y: Array, ages: Any, first: int) -> tuple[list[Filter], Array]:
-        """The sets of gains, and which of them acts in each run at each step from `first` on."""
+    def _mapped(self, change: Callable[[Filter], Filter]) -> FixedGainFilter:
+        """The filter with `change` applied to each `Filter` that it is made of."""
         raise NotImplementedError
 
-    def _advance(
-        self, state: Array, y: Array, ages: Any, u: Any, live_step: int | None
-    ) -> tuple[Array, Array]:
-        """The estimates for a batch, and the states that it ends in. All signals are raw.
-
-        `live_step` is the number of this one step, or None for a whole run.
-        """
-        point, view = self.operating_point, self._view
-        gains, which = self._schedule(y, ages, live_step or 0)
-        if u is None and self.guarantee is not None and self.guarantee.expects_input:
-            warn(signals.NO_INPUT)
-        inputs = signals.known_input(u, self.n_inputs, *y.shape[:2])
-        signals.warn_of_unexpected_loss(y, self._lossless)
-        if point is not None:
-            state, y, inputs = (
-                state - point.x,
-                y - point.y,
-                inputs if u is None else inputs - point.u,
-            )
-        run = run_gains(gains, which, state, y, inputs, view)
-        if view is not None and live_step is None:
-            view.warn_of_far_start(y + run.turns, which, run.states, inputs)
-        return (run.z, run.final) if point is None else (run.z + point.z, run.final + point.x)
+    def _each_mode(self) -> list[Filter]:
+        raise NotImplementedError
 
 
 class Filter(FixedGainFilter):
@@ -277,8 +183,11 @@ class Filter(FixedGainFilter):
         self._set(G=G, K=K, L=L, J=J, Ku=Ku, dt=check.sample_time(dt), order=len(G))
         self._set(n_outputs=K.shape[1], n_targets=len(L), n_inputs=0 if Ku is None else Ku.shape[1])
 
-    def _schedule(self, y: Array, ages: Any, first: int) -> tuple[list[Filter], Array]:
-        return [self], np.broadcast_to(0, y.shape[:2])
+    def _mapped(self, change: Callable[[Filter], Filter]) -> FixedGainFilter:
+        return change(self)
+
+    def _each_mode(self) -> list[Filter]:
+        return [self]
 
     def __repr__(self) -> str:
         return f"Filter(order {self.order}, blind{', feedthrough' if self.J.any() else ''})"
@@ -350,31 +259,24 @@ class SwitchedFilter(FixedGainFilter):
             **{name: getattr(first, name) for name in shared},
         )
 
-    def _schedule(self, y: Array, ages: Any, first: int) -> tuple[list[Filter], Array]:
-        known = [sorted(set(column)) for column in zip(*self._by_mode, strict=True)]
-        ages = np.array(signals.ages_of(y, ages, known[: n_links(self)], self.rows))
-        unexplained = np.isnan(y)
-        for i, rows in enumerate(self.rows or ()):
-            absent = unexplained[..., rows]
-            _warn_of_partial_packets(absent & (ages[..., i, None] != LOST), rows)
-            ages[absent.any(axis=-1), i] = LOST
-            unexplained[..., rows] = False
-        if self.period > 1:
-            phases = (first + np.arange(y.shape[1])) % self.period
-            ages = np.dstack([ages, np.broadcast_to(phases, y.shape[:2])])
-        which = np.full(y.shape[:2], -1)
-        for m, (mode, gains) in enumerate(self._by_mode.items()):
-            here = (ages == mode).all(axis=-1)
-            which[here] = m
-            unexplained[here] &= gains.K.any(axis=0) | gains.J.any(axis=0)
-        if (which < 0).any():
-            run, step = np.argwhere(which < 0)[0]
-            lacking = _lacking(self, tuple(ages[run, step].tolist()))
-            raise ModelError(f"step {first + step} has {lacking}")
-        if unexplained.any():
-            _, step, row = np.argwhere(unexplained)[0]
-            raise ModelError(f"y is NaN in row {row} at step {step}, but that row is not lost.")
-        return list(self._by_mode.values()), which
+    @cached_property
+    def _switching(self) -> Switching:
+        reads = np.array([f.K.any(axis=0) | f.J.any(axis=0) for f in self._each_mode()])
+        return Switching(tuple(self._by_mode), self.rows, self.period, reads)
+
+    @property
+    def _n_links(self) -> int:
+        return self._switching.n_links
+
+    def _modes_in(self, y: Array, ages: Any, first: int) -> Array:
+        return self._switching.modes_in(y, ages, first)
+
+    def _mapped(self, change: Callable[[Filter], Filter]) -> FixedGainFilter:
+        modes = {key: change(f) for key, f in self.modes.items()}
+        return SwitchedFilter(modes, rows=self.rows, period=self.period)
+
+    def _each_mode(self) -> list[Filter]:
+        return list(self._by_mode.values())
 
     def __repr__(self) -> str:
         ages = list(dict.fromkeys(mode_key(mode[: n_links(self)]) for mode in self._by_mode))
@@ -382,66 +284,28 @@ class SwitchedFilter(FixedGainFilter):
         return f"SwitchedFilter(order {self.order}, ages {ages}{period})"
 
 
-class LiveFilter:
-    """A designed filter in use. `state` is its xf, before the next reading."""
-
-    def __init__(self, gains: FixedGainFilter, state: Array) -> None:
-        self._gains = gains
-        self.state = state
-        self._step = 0
-
-    def step(self, y: MatrixLike | None, age: Any = None, u: MatrixLike | None = None) -> Estimate:
-        """Take the reading of one step, or None if nothing came, and give that step's estimate."""
-        gains, ages = self._gains, None
-        reading = signals.one_reading(y, gains.n_outputs)
-        if isinstance(gains, SwitchedFilter):
-            ages = signals.one_age(age, reading, n_links(gains))
-        inputs = signals.one_step("u", u, gains.n_inputs)
-        z, state = gains._advance(self.state[None], reading[None], ages, inputs, self._step)
-        self.state, self._step = state[0], self._step + 1
-        return Estimate(z=z[0, 0])
-
-
-def _warn_of_partial_packets(absent: Array, rows: Sequence[int]) -> None:
-    """`absent` marks the missing entries of one channel's packets, (runs, steps, rows)."""
-    partial = absent.any(axis=-1) & ~absent.all(axis=-1)
-    if partial.any():
-        gaps = absent[partial].any(axis=0)
-        warn(
-            f"{count(int(partial.sum()), 'packet')} of rows {list(rows)} lacked row "
-            f"{rows[int(gaps.argmax())]}, and this filter drops such a packet whole, with the rows "
-            "that came. Design with a channel for each sensor, as in Channel.packets(rows=[0], "
-            "every=10), or use rf.KalmanFilter."
-        )
-
-
-def _lacking(gains: SwitchedFilter, mode: Mode) -> str:
-    """The end of an error for a mode that has no gains."""
-    links = n_links(gains)
-    known = [mode_key(one[:links]) for one in modes_of(gains) if one[links:] == mode[links:]]
-    text = f"the age {mode_key(mode[:links])}, but the filter has gains only for {known}"
-    if gains.period == 1:
-        return f"{text} (a loss or a NaN is {LOST})."
-    return (
-        f"{text} at phase {mode[-1]} of {gains.period} (a loss or a NaN is {LOST}). Step 0 is the "
-        "filter's first: design with the channel's own phase=, or start the filter at another step."
-    )
-
-
-def n_links(gains: SwitchedFilter) -> int:
-    """The number of channels."""
-    width = len(next(iter(modes_of(gains))))
-    return width - 1 if gains.period > 1 else width
-
-
 def _mode(key: Any) -> Mode:
     ages = key if isinstance(key, tuple) and key else (key,)
     return tuple(check.whole("an age in modes (rf.LOST is -1)", age, LOST) for age in ages)
 
 
-def mode_key(mode: Mode) -> int | Mode:
-    """A mode as users write it: a bare age for one channel."""
-    return mode[0] if len(mode) == 1 else mode
+def n_links(gains: FixedGainFilter) -> int:
+    """The number of channels whose ages it reads. A blind filter reads none."""
+    return gains._n_links
+
+
+def pattern_of(gains: FixedGainFilter) -> FixedGainFilter:
+    """A `Filter` or `SwitchedFilter` with its modes, rows and sizes, whatever its gains are."""
+    return gains._pattern
+
+
+def needs_one_set(gains: FixedGainFilter, subject: str = "this") -> ModelError:
+    """The error for a scheduled filter, which has other gains at each value of its parameters."""
+    point = ", ".join(f"{name}=..." for name in gains.measured)
+    return ModelError(
+        f"{subject} needs one set of gains, but this filter's follow "
+        f"{' and '.join(gains.measured)}. Take filter.at({point})."
+    )
 
 
 def modes_of(gains: SwitchedFilter) -> Mapping[Mode, Filter]:
@@ -451,6 +315,8 @@ def modes_of(gains: SwitchedFilter) -> Mapping[Mode, Filter]:
 
 def gains_in(gains: FixedGainFilter, mode: Mode) -> Filter:
     """The gains that act in a mode of a network, whose period is a multiple of the filter's."""
+    if gains.measured:
+        raise needs_one_set(gains)
     if isinstance(gains, Filter):
         return gains
     assert isinstance(gains, SwitchedFilter)
@@ -458,37 +324,34 @@ def gains_in(gains: FixedGainFilter, mode: Mode) -> Filter:
     if gains.period > 1:
         own = (*own, mode[-1] % gains.period)
     if own not in modes_of(gains):
-        raise ModelError(f"the network can give {_lacking(gains, own)}")
+        raise ModelError(f"the network can give {gains._switching.lacking(own)}")
     return modes_of(gains)[own]
 
 
 def all_gains(gains: FixedGainFilter) -> list[Filter]:
     """The gains of every mode. A blind filter has one set."""
-    if isinstance(gains, SwitchedFilter):
-        return list(gains.modes.values())
-    return [gains_in(gains, ())]
+    return gains._each_mode()
 
 
 def with_guarantee(gains: _G, guarantee: Guarantee) -> _G:
-    marked = copy.copy(gains)
-    marked._set(guarantee=guarantee)
-    return marked
+    return gains._with(guarantee=guarantee)
 
 
 def with_lossless_rows(gains: _G, lossless: Sequence[int]) -> _G:
     """The filter, knowing which rows of y are never lost. A switched one needs no telling."""
     if gains.uses_ages or tuple(lossless) == gains._lossless:
         return gains
-    marked = copy.copy(gains)
-    marked._set(_lossless=tuple(lossless))
-    return marked
+    return gains._with(_lossless=tuple(lossless))
 
 
 def with_view(gains: _G, view: PlantView) -> _G:
-    shape = (len(all_gains(gains)), gains.n_outputs, gains.order + gains.n_inputs)
+    shape = (len(all_gains(pattern_of(gains))), gains.n_outputs, gains.order + gains.n_inputs)
     fits = view.start_error is None or view.start_error.shape[1:] == (view.n_states,)
     if view.predictors.shape != shape or view.spread.shape != (gains.n_outputs,) or not fits:
         raise ModelError("what a filter knows of its plant does not match its gains.")
-    marked = copy.copy(gains)
-    marked._set(_view=view)
-    return marked
+    if view.angles and gains.measured:
+        raise ModelError(
+            "a scheduled filter cannot follow angles through their wrap. Leave angles= out of the "
+            "plant, and unwrap the readings with np.unwrap."
+        )
+    return gains._with(_view=view)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from robustfilt._util import Array
-from robustfilt.model._shapes import FILTER_MATRICES
-from ._filter import Filter, FixedGainFilter, SwitchedFilter, all_gains, gains_in
+from robustfilt.errors import ModelError
+from robustfilt.model._shapes import FILTER_MATRICES, Shape
+from ._filter import Filter, FixedGainFilter, SwitchedFilter, all_gains, mode_key, modes_of
 
 _ARGUMENTS = tuple(inspect.signature(Filter).parameters)
 
@@ -34,6 +35,21 @@ def gain_tables(gains: FixedGainFilter, *, with_zeros: bool = False) -> dict[str
     return {name: np.array([M[name] for M in each]) for name in names}
 
 
+def system_matrices(gains: FixedGainFilter) -> Array:
+    """[[G, K, Ku], [L, J, Ju]], for each mode."""
+    blocks = {FILTER_MATRICES[name]: M for name, M in gain_tables(gains, with_zeros=True).items()}
+    return np.block([[blocks[Shape(to, of)] for of in ("xf", "y", "u")] for to in ("xf", "z")])
+
+
+def with_tables(like: FixedGainFilter, tables: Mapping[str, Array]) -> FixedGainFilter:
+    """The inverse of `gain_tables`, for a filter with the modes of `like`."""
+    each = (
+        Filter(**dict(zip(tables, matrices, strict=True)), dt=like.dt)
+        for matrices in zip(*tables.values(), strict=True)
+    )
+    return map_gains(like, lambda _: next(each))
+
+
 def with_arguments(f: Filter, **changes: Any) -> Filter:
     """A copy in which the named arguments of `Filter` are changed. It has no guarantee."""
     return Filter(**({name: getattr(f, name) for name in _ARGUMENTS} | changes))
@@ -49,11 +65,11 @@ def rescaled(f: Filter, units: Mapping[str, Array]) -> Filter:
 
 
 def map_gains(gains: FixedGainFilter, change: Callable[[Filter], Filter]) -> FixedGainFilter:
-    """The filter with `change` applied to its gains in each mode."""
-    if isinstance(gains, SwitchedFilter):
-        modes = {key: change(f) for key, f in gains.modes.items()}
-        return SwitchedFilter(modes, rows=gains.rows, period=gains.period)
-    return change(gains_in(gains, ()))
+    """The filter with `change` applied to its gains in each mode.
+
+    In a scheduled filter it is applied to each term, so it must be linear in the gains.
+    """
+    return gains._mapped(change)
 
 
 def in_basis(gains: FixedGainFilter, basis: Array) -> FixedGainFilter:
@@ -68,3 +84,33 @@ def in_basis(gains: FixedGainFilter, basis: Array) -> FixedGainFilter:
         return with_arguments(f, **changes)
 
     return map_gains(gains, change)
+
+
+def _outline(gains: FixedGainFilter) -> dict[str, Any]:
+    """What filters must share for their gains to be added."""
+    names = ("order", "n_outputs", "n_targets", "n_inputs", "dt", "uses_ages", "period")
+    found = {name: getattr(gains, name) for name in names}
+    if isinstance(gains, SwitchedFilter):
+        found |= {"modes": [mode_key(mode) for mode in sorted(modes_of(gains))], "rows": gains.rows}
+    return found
+
+
+def require_same_pattern(
+    one: FixedGainFilter, other: FixedGainFilter, subject: str, other_subject: str, remedy: str = ""
+) -> None:
+    """Raise unless two filters have the same sizes and modes."""
+    theirs = _outline(other)
+    for name, value in _outline(one).items():
+        if value != theirs[name]:
+            text = f"{subject} has {name} = {value}, but {other_subject} has {theirs[name]}."
+            raise ModelError(f"{text} {remedy}".rstrip())
+
+
+def in_order_of(gains: FixedGainFilter, like: FixedGainFilter) -> FixedGainFilter:
+    """The same gains, with their modes listed as in another filter that has the same ones."""
+    if not isinstance(gains, SwitchedFilter) or not isinstance(like, SwitchedFilter):
+        return gains
+    if list(gains.modes) == list(like.modes):
+        return gains
+    modes = {key: gains.modes[key] for key in like.modes}
+    return SwitchedFilter(modes, rows=gains.rows, period=gains.period)

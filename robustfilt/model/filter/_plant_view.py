@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from robustfilt._util import Array, warn
+from robustfilt._util import Array, check, warn
 
 SETTLED = 0.02
 """The fraction of a wrong start that is left, in RMS, after the settling time."""
@@ -32,6 +32,11 @@ class PlantView:
     deviation x0, with no noise. None for an observer, which has no such error."""
     settled_error: float = 0.0
     """The RMS error that noise gives on that plant."""
+
+    def states_only(self) -> "PlantView":
+        """Whose states the filter has, without what holds only for these very gains."""
+        predictors, spread = (check.frozen(0 * M) for M in (self.predictors, self.spread))
+        return PlantView(self.n_states, self.own_states, (), predictors, spread, 0.0)
 
     def warn_of_costly_start(self, x0: Array, steps: int, rms_bound: float) -> None:
         """Warn if even the true start leaves a large error. A live filter has `steps` = 0."""

@@ -2,16 +2,20 @@
 
     xf[k+1] = G xf[k] + K y[k] + Ku u[k]        ẑ[k] = L xf[k] + J y[k] + Ju u[k]
 
-Signals are (runs, steps, size). The gains are those of the mode ``which[run, k]``.
+Signals are (runs, steps, size). The gains are those of the mode ``which[run, k]``. A
+scheduled filter's are a weighted sum of terms, whose weights change from step to step.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robustfilt._util import Array
 from ._plant_view import PlantView
+
+_MOST_ENTRIES = 2**19  # of a scheduled filter's gains, or of their weights, that are held at once
 
 
 class Run(NamedTuple):
@@ -52,6 +56,48 @@ def run_gains(
         z[mask] = states[mask] @ mode.L.T + y[mask] @ mode.J.T
         z[mask] += 0 if mode.Ju is None else u[mask] @ mode.Ju.T
     return Run(z, states, state, turns)
+
+
+def run_terms(
+    terms: Array,
+    weights_at: Callable[[Array], Array],
+    paths: Array,
+    which: Array,
+    state: Array,
+    y: Array,
+    u: Array,
+) -> tuple[Array, Array]:
+    """ẑ and the last state of a scheduled filter. NaN in y is read as zero.
+
+    `terms` are the matrices [[G, K, Ku], [L, J, Ju]], by (mode, term). `weights_at` takes rows of
+    parameters to rows of weights, and `paths` is (1 or runs, steps, parameters).
+    """
+    (runs, steps), n = which.shape, state.shape[1]
+    paths = np.broadcast_to(paths, (runs, *paths.shape[1:]))
+    z, final = np.empty((runs, steps, terms.shape[2] - n)), np.array(state)
+    at_once = max(1, _MOST_ENTRIES // max(terms[0, 0].size, terms.shape[1]))
+    height = max(1, min(runs, at_once))
+    width = at_once // height
+    for run, step in itertools.product(range(0, runs, height), range(0, steps, width)):
+        block = np.s_[run : run + height, step : step + width]
+        weights = weights_at(paths[block].reshape(-1, paths.shape[2]))
+        M = _summed(terms, weights, which[block])
+        known = np.concatenate([np.where(np.isnan(y[block]), 0.0, y[block]), u[block]], axis=2)
+        driven = _apply(M[..., n:], known)
+        G, states, xf = M[..., :n, :n], driven[..., :n], final[block[0]]
+        for k in range(M.shape[1]):  # each state takes the place of its step's drive
+            xf, states[:, k] = _apply(G[:, k], xf) + states[:, k], xf
+        z[block], final[block[0]] = _apply(M[..., n:, :n], states) + driven[..., n:], xf
+    return z, final
+
+
+def _summed(terms: Array, weights: Array, which: Array) -> Array:
+    """The matrix of each run and step of `which`. `weights` has a row for each of those."""
+    modes, flat = which.ravel(), terms.reshape(*terms.shape[:2], -1)
+    M = np.empty((len(modes), flat.shape[2]))
+    for mode in np.unique(modes):
+        M[modes == mode] = weights[modes == mode] @ flat[mode]
+    return M.reshape(*which.shape, *terms.shape[2:])
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

@@ -10,61 +10,124 @@ Each term is held as a `Filter` or a `SwitchedFilter`, and all have the same mod
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
-from robustfilt._util import Array, FrozenMap
+from robustfilt._util import Array, FrozenMap, check
 from robustfilt.errors import ModelError
+from robustfilt.model._paths import read_point
 from robustfilt.model._range import Range, Scale
 from robustfilt.model.polynomial import _chebyshev as chebyshev
-from ._filter import Filter, FixedGainFilter, SwitchedFilter
-from ._gains import gain_tables
+from ._filter import Filter, FixedGainFilter, SwitchedFilter, needs_one_set
+from ._gains import gain_tables, in_order_of, require_same_pattern, system_matrices, with_tables
+from ._modes import Switching
+from ._recursion import run_terms
 
 
 class ScheduledFilter(FixedGainFilter):
     """A filter whose gains follow one or two measured parameters."""
 
+    rows: tuple[tuple[int, ...], ...] | None
     _scales: tuple[Scale, ...]
     _sizes: tuple[int, ...]
     """The number of Chebyshev polynomials along each parameter."""
     _terms: tuple[FixedGainFilter, ...]
     """The coefficients, with the last parameter's degree running fastest."""
 
+    def _set_terms(
+        self,
+        terms: Sequence[FixedGainFilter],
+        sizes: Sequence[int],
+        ranges: Mapping[str, Range],
+        scales: Sequence[Scale],
+    ) -> None:
+        first = terms[0]
+        shared = ("order", "n_outputs", "n_targets", "n_inputs", "dt", "period")
+        self._set(**{name: getattr(first, name) for name in shared})
+        self._set(rows=first.rows if isinstance(first, SwitchedFilter) else None)
+        self._set(measured=FrozenMap(ranges), _scales=tuple(scales))
+        self._set(_sizes=tuple(sizes), _terms=tuple(terms))
+
     @property
-    def uses_ages(self) -> bool:
-        return self._terms[0].uses_ages
+    def degree(self) -> Mapping[str, int]:
+        """The degree of the gains in each parameter."""
+        return FrozenMap(zip(self.measured, (size - 1 for size in self._sizes), strict=True))
 
     @property
     def uses_current_reading(self) -> bool:
         return any(term.uses_current_reading for term in self._terms)
 
     def at(self, /, **parameters: float) -> FixedGainFilter:
-        """The `Filter` or `SwitchedFilter` that it is while the parameters have these values."""
-        s = [
-            scale.coordinate(parameters[n])
-            for n, scale in zip(self.measured, self._scales, strict=True)
-        ]
-        tables = {
-            name: chebyshev.at_points(M, np.array([s]))[0]
-            for name, M in coefficient_tables(self).items()
+        """The `Filter` or `SwitchedFilter` that it is while the parameters have these values.
+
+        It takes the same signals and the same x0, and has no guarantee.
+        """
+        (weights,) = weights_at(self, read_point(parameters, self.measured)[None])
+        tables = {name: np.tensordot(weights, M, 1) for name, M in self._tables.items()}
+        known: dict[str, Any] = {
+            "operating_point": self.operating_point,
+            "_lossless": self._lossless,
         }
-        return _with_tables(self._terms[0], tables)
+        known["_view"] = self._view and self._view.states_only()
+        return with_tables(self._pattern, tables)._with(**{k: v for k, v in known.items() if v})
+
+    @cached_property
+    def _tables(self) -> dict[str, Array]:
+        """Each matrix that some term has, as (term, mode, row, column)."""
+        each = [gain_tables(term, with_zeros=True) for term in self._terms]
+        present = {name for term in self._terms for name in gain_tables(term)}
+        return {
+            name: check.frozen(np.array([tables[name] for tables in each]))
+            for name in each[0]
+            if name in present
+        }
+
+    @cached_property
+    def _system_terms(self) -> Array:
+        """The `system_matrices`, as (mode, term, row, column)."""
+        return check.frozen(np.stack([system_matrices(term) for term in self._terms], axis=1))
+
+    @cached_property
+    def _switching(self) -> Switching | None:
+        each = [term._switching for term in self._terms if isinstance(term, SwitchedFilter)]
+        reads = np.any([one.reads for one in each], axis=0)
+        return each[0]._replace(reads=np.asarray(reads)) if each else None
+
+    @property
+    def _pattern(self) -> FixedGainFilter:
+        return self._terms[0]
+
+    @property
+    def _n_links(self) -> int:
+        return self._pattern._n_links
+
+    def _mapped(self, change: Callable[[Filter], Filter]) -> FixedGainFilter:
+        terms = [term._mapped(change) for term in self._terms]
+        return from_terms(terms, self._sizes, self.measured, self._scales)
+
+    def _each_mode(self) -> list[Filter]:
+        raise needs_one_set(self)
+
+    def _modes_in(self, y: Array, ages: Any, first: int) -> Array:
+        if self._switching is None:
+            return super()._modes_in(y, ages, first)
+        return self._switching.modes_in(y, ages, first)
+
+    def _recurse(
+        self, which: Array, state: Array, y: Array, u: Array, paths: Array | None, *, live: bool
+    ) -> tuple[Array, Array]:
+        assert paths is not None
+        return run_terms(self._system_terms, partial(weights_at, self), paths, which, state, y, u)
 
     def __repr__(self) -> str:
-        return f"ScheduledFilter({self._terms[0]!r}, following {', '.join(self.measured)})"
-
-
-def _with_tables(like: FixedGainFilter, tables: Mapping[str, Array]) -> FixedGainFilter:
-    """The inverse of `gain_tables`."""
-    each = [
-        Filter(**dict(zip(tables, matrices, strict=True)), dt=like.dt)
-        for matrices in zip(*tables.values(), strict=True)
-    ]
-    if isinstance(like, SwitchedFilter):
-        modes = dict(zip(like.modes, each, strict=True))
-        return SwitchedFilter(modes, rows=like.rows, period=like.period)
-    return each[0]
+        following = " and ".join(
+            f"{name} in [{one.low:g}, {one.high:g}] with degree {self.degree[name]}"
+            for name, one in self.measured.items()
+        )
+        return f"ScheduledFilter({self._pattern!r}, following {following})"
 
 
 def from_terms(
@@ -73,22 +136,32 @@ def from_terms(
     ranges: Mapping[str, Range],
     scales: Sequence[Scale],
 ) -> ScheduledFilter:
-    if not len(sizes) == len(ranges) == len(scales) or math.prod(sizes) != len(terms):
+    """The filter with these coefficients. They are checked, since they may come from a file."""
+    sizes = [check.whole("a scheduled filter's number of terms", size, 1) for size in sizes]
+    if not 0 < len(sizes) == len(ranges) == len(scales) or math.prod(sizes) != len(terms):
         raise ModelError("the terms of a scheduled filter do not match its parameters.")
-    found, first = ScheduledFilter.__new__(ScheduledFilter), terms[0]
-    shared = ("order", "n_outputs", "n_targets", "n_inputs", "dt", "period")
-    found._set(**{name: getattr(first, name) for name in shared})
-    found._set(measured=FrozenMap(ranges), _scales=tuple(scales))
-    found._set(_sizes=tuple(sizes), _terms=tuple(terms))
+    for (name, one), scale in zip(ranges.items(), scales, strict=True):
+        if not (isinstance(name, str) and isinstance(one, Range) and isinstance(scale, Scale)):
+            raise ModelError("each parameter of a scheduled filter needs a name, range and scale.")
+        is_sound = scale.low < scale.high and (scale.low > 0 or not scale.logarithmic)
+        if not (is_sound and scale.low <= one.low and one.high <= scale.high):
+            raise ModelError(f"the polynomials of a scheduled filter do not cover {name}'s range.")
+    for k, term in enumerate(terms):
+        if not isinstance(term, Filter | SwitchedFilter):
+            raise ModelError(f"term {k} of a scheduled filter is a {type(term).__name__}.")
+        require_same_pattern(term, terms[0], f"term {k} of a scheduled filter", "term 0")
+    found = ScheduledFilter.__new__(ScheduledFilter)
+    found._set_terms([in_order_of(term, terms[0]) for term in terms], sizes, ranges, scales)
     return found
+
+
+def weights_at(gains: ScheduledFilter, points: Array) -> Array:
+    """The weight of each term, as (point, term). Each point has a value of each parameter."""
+    s = [scale.coordinate(values) for scale, values in zip(gains._scales, points.T, strict=True)]
+    degrees = np.indices(gains._sizes).reshape(len(s), -1).T
+    return chebyshev.terms_at(degrees, np.column_stack(s))
 
 
 def coefficient_tables(gains: ScheduledFilter) -> dict[str, Array]:
     """Each matrix, with an axis for each parameter's degree, and then (mode, row, column)."""
-    each = [gain_tables(term, with_zeros=True) for term in gains._terms]
-    present = {name for term in gains._terms for name in gain_tables(term)}
-    return {
-        name: np.reshape([tables[name] for tables in each], (*gains._sizes, *M.shape))
-        for name, M in each[0].items()
-        if name in present
-    }
+    return {name: M.reshape(*gains._sizes, *M.shape[1:]) for name, M in gains._tables.items()}
