@@ -4,12 +4,14 @@ Every quoted name here is part of the file format, and stays as it is when the c
 change. To add a kind or a field, see `_migrations.py`.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from robustfilt._util import check
 from robustfilt.design._result import Certification, Design, proofs_of
 from robustfilt.design.core._model import UncertainModel
 from robustfilt.design.core._proof import Proof, ProvenBound, WorstPoint
@@ -17,6 +19,7 @@ from robustfilt.design.core._task import FilterStructure, LmiOptions, Task
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.estimators._extended import ExtendedKalmanFilter, Kalman, kalman_filter_of
 from robustfilt.estimators._kalman import KalmanFilter
+from robustfilt.model._range import Range, Scale
 from robustfilt.model.filter._filter import (
     Filter,
     FixedGainFilter,
@@ -28,6 +31,7 @@ from robustfilt.model.filter._filter import (
 )
 from robustfilt.model.filter._guarantee import Guarantee
 from robustfilt.model.filter._plant_view import PlantView
+from robustfilt.model.filter._scheduled import ScheduledFilter, from_terms
 from robustfilt.model.network._channel import Channel, with_trace
 from robustfilt.model.network._network import bind
 from robustfilt.model.nonlinear._plant import (
@@ -165,7 +169,32 @@ def _family_fields(family: Family) -> Fields:
     require_unchanged(family)
     surrogate, nominal = surrogate_of(family), family.nominal
     nominal = as_linear(nominal, "save") if isinstance(nominal, Plant) else nominal
-    return {"ranges": family.ranges, "nominal": nominal, "surrogate": surrogate}
+    moving = {"moving": family.moving} if family.moving else {}
+    return {"ranges": family.ranges, "nominal": nominal, "surrogate": surrogate} | moving
+
+
+def _family(fields: Fields) -> Family:
+    ranges, moving = fields["ranges"], fields.get("moving", {})
+    for name, one in moving.items():
+        if not isinstance(one, Range) or tuple(one) != ranges.get(name):
+            raise ModelError(f"a family's moving parameter {name} does not match its ranges.")
+    return from_surrogate(ranges | moving, fields["nominal"], fields["surrogate"])
+
+
+def _range_fields(one: Range) -> Fields:
+    """JSON has no infinite number, so that rate is a word."""
+    rate = "inf" if one.rate == math.inf else one.rate
+    return {"low": one.low, "high": one.high, "rate": rate, "measured": one.measured}
+
+
+def _range(fields: Fields) -> Range:
+    rate = math.inf if fields["rate"] == "inf" else fields["rate"]
+    return Range(fields["low"], fields["high"], rate=rate, measured=fields["measured"])
+
+
+def _scale(fields: Fields) -> Scale:
+    low, high = Range(fields["low"], fields["high"])
+    return Scale(low, high, check.flag("logarithmic", fields["logarithmic"]))
 
 
 _PACKETS = ("loss", "burst", "delays", "every", "phase")
@@ -302,12 +331,9 @@ KINDS = (
     _plain("Polytope", Polytope, "vertices varying")._replace(
         build=lambda fields: hull(fields["vertices"], fields["varying"])
     ),
-    Kind(
-        "Family",
-        Family,
-        _family_fields,
-        lambda fields: from_surrogate(fields["ranges"], fields["nominal"], fields["surrogate"]),
-    ),
+    Kind("Family", Family, _family_fields, _family),
+    Kind("Range", Range, _range_fields, _range),
+    _plain("Scale", Scale, "low high logarithmic")._replace(build=_scale),
     _plain("Surrogate", Surrogate, "template polynomial white"),
     _plain("ChannelSurrogate", ChannelSurrogate, "template polynomial"),
     _plain("Piecewise", Piecewise, "breaks pieces", optional="degrees"),
@@ -326,6 +352,17 @@ KINDS = (
                 "period": gains.period,
             }
         )
+    ),
+    _filter_kind(
+        _plain(
+            "ScheduledFilter",
+            ScheduledFilter,
+            "terms sizes ranges scales",
+            terms="_terms",
+            sizes="_sizes",
+            ranges="measured",
+            scales="_scales",
+        )._replace(build=lambda fields: from_terms(**fields))
     ),
     _plain(
         "PlantView",

@@ -18,6 +18,7 @@ from robustfilt.io.formats._mat_file import MatFile
 from robustfilt.model._shapes import PLANT_MATRICES, SECTOR_MATRICES
 from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, modes_of, n_links
 from robustfilt.model.filter._gains import gain_tables
+from robustfilt.model.filter._scheduled import ScheduledFilter
 from robustfilt.model.network._channel import Channel
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._equations import operating_point_of
@@ -29,6 +30,7 @@ from ._records import from_record
 
 RECORD = "robustfilt_record"
 """The variable that holds the whole object as JSON, beside the plain matrices."""
+_TERMS = "chebyshev_terms"
 _COMPRESSED = 15  # the type of a compressed element in a .mat file
 _PIECE = 2**20
 _MEANING = re.compile(r"around|angles|predictors|period|phases|every|phase|delays|Bu_\d+")
@@ -137,6 +139,20 @@ def _filter_variables(gains: FixedGainFilter) -> dict[str, Any]:
     return _without_none(found | {"dt": gains.dt})
 
 
+def _scheduled_variables(gains: ScheduledFilter) -> dict[str, Any]:
+    """Each term is a struct like a plain filter's variables, so that none is taken for a filter."""
+    scales = gains._scales
+    found = {
+        _TERMS: _cell_array([_filter_variables(term) for term in gains._terms]),
+        "parameters": _cell_array(list(gains.measured)),
+        "degrees": np.array(list(gains.degree.values()), float),
+        "ends": np.array([[scale.low, scale.high] for scale in scales], float),
+        "logarithmic": np.array([scale.logarithmic for scale in scales], float),
+        "around": gains.operating_point and _point_fields(vars(gains.operating_point)),
+    }
+    return _without_none(found | {"dt": gains.dt})
+
+
 def variables_of(value: Any) -> dict[str, Any]:
     """What a MATLAB user wants of an object. Vertices are cells, and modes are stacked."""
     if isinstance(value, Plant):
@@ -149,6 +165,8 @@ def variables_of(value: Any) -> dict[str, Any]:
         return _channel_variables(value)
     if isinstance(value, Design | Certification):
         return variables_of(value.filter) | {"bound": value.bound}
+    if isinstance(value, ScheduledFilter):
+        return _scheduled_variables(value)
     if isinstance(value, FixedGainFilter):
         return _filter_variables(value)
     if isinstance(value, NonlinearPlant | Kalman):
@@ -193,6 +211,12 @@ def stored_object(file: MatFile, path: PathLike) -> Any:
             )
     for name, written in variables.items():
         if not _is_as_written(written, file.read([name]).get(name)):
+            if _TERMS in variables:
+                raise ModelError(
+                    f"{path} holds a scheduled filter, whose variable {name} was changed or "
+                    "removed, and such a filter is read only as it was saved. Save the new gains "
+                    "for each value of the parameters, and join them with rf.ScheduledFilter."
+                )
             return None
     for name in file.variables:
         if name not in variables and re.fullmatch(r"around|angles|Bu_\d+", name):
