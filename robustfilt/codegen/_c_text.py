@@ -106,10 +106,12 @@ def render_header(
     """The header: a template with its tagged lines chosen and its fields filled in.
 
     `paragraphs` become the opening comment, `sizes` an enum, and `tables` constant arrays. The step
-    function takes ages if `sizes` has CHANNELS, and a known input if it has INPUTS.
+    function takes ages if `sizes` has CHANNELS, and a known input if it has INPUTS. With
+    PARAMETERS it takes those too, the tag "measured" is set, and `parameter_tables` are needed.
     """
     has = {**features, "float": real == "float", "double": real == "double", "u": "INPUTS" in sizes}
     has |= {"point": "y_point" in tables, "pairs": "y_point" in tables or features["angles"]}
+    has["measured"] = "PARAMETERS" in sizes
     has |= {f"!{tag}": not present for tag, present in has.items()}
     several_channels = sizes.get("CHANNELS", 0) > 1
     parameters = [f"{name}_state *state", f"const {real} *y"]
@@ -117,6 +119,8 @@ def render_header(
         parameters.append("const int *ages" if several_channels else "int age")
     if "INPUTS" in sizes:
         parameters.append(f"const {real} *u")
+    if "PARAMETERS" in sizes:
+        parameters.append(f"const {real} *parameters")
     kept = re.sub(
         r"^\[([\w !]+)\](.*\n)",
         lambda line: line[2] if all(has[tag] for tag in line[1].split()) else "",

@@ -8,9 +8,18 @@ from robustfilt._util import Array, count, warn
 from robustfilt.codegen.templates._filter import CODE
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
-from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, modes_of, n_links
+from robustfilt.model.filter._filter import (
+    FixedGainFilter,
+    SwitchedFilter,
+    modes_of,
+    n_links,
+    pattern_of,
+)
 from robustfilt.model.filter._gains import system_matrices
 from robustfilt.model.filter._plant_view import PlantView
+from robustfilt.model.filter._scheduled import ScheduledFilter, weights_at
+from robustfilt.model.polynomial import _chebyshev as chebyshev
+from robustfilt.model.uncertainty._box import describe_point
 from ._c_text import (
     LARGEST,
     calling_instruction,
@@ -20,10 +29,12 @@ from ._c_text import (
     render_header,
     split_table,
 )
-from ._innovation_form import innovation_form
+from ._innovation_form import innovation_form, signal_scales
+from ._parameters import coordinate_tables, describe_parameters, parameter_tables
 from ._rounding import rounding_problem
 
 _FLOAT_MAX = float(np.finfo(np.float32).max)
+_TRIALS = np.array([0, -1, 1, -0.6, 0.6])  # the coordinates at which round-off is judged
 
 
 def _description(gains: FixedGainFilter, name: str, real: str, comment: str) -> list[str]:
@@ -56,7 +67,7 @@ def _instructions(gains: FixedGainFilter, name: str) -> list[str]:
         )
     elif view is not None and view.own_states is False:
         text.append("The filter's states are not the plant's.")
-    if isinstance(gains, SwitchedFilter):
+    if gains.uses_ages:
         text.append(
             f"Pass the age of each reading in steps, or {name}_LOST. A NaN marks its packet as "
             f"lost. For an age that has no gains, the step returns {name}_BAD_AGE and changes "
@@ -71,19 +82,40 @@ def _instructions(gains: FixedGainFilter, name: str) -> list[str]:
             f"The gains repeat every {gains.period} steps. The first step after {name}_init or "
             f"{name}_start has phase 0, and state.phase is that of the next."
         )
+    if gains.measured:
+        text += describe_parameters(gains.measured, name, gains.dt)
     return text + describe_signals(point, gains.angles)
 
 
-def _float_tables(stacked: Array, n: int, name: str) -> dict[str, Array]:
+def _trial_points(gains: FixedGainFilter) -> tuple[list[str], Array]:
+    """Where round-off is judged, in words, and the terms' weights there. The centre is first."""
+    if not isinstance(gains, ScheduledFilter):
+        return [""], np.ones((1, 1))
+    points = chebyshev.grid([scale.value(_TRIALS) for scale in gains._scales])
+    places = [f" at {describe_point(dict(zip(gains.measured, p, strict=True)))}" for p in points]
+    return places, weights_at(gains, points)
+
+
+def _float_tables(gains: FixedGainFilter, terms: Array, name: str) -> dict[str, Array]:
     """The tables of the innovation form. It warns if single precision would spoil the filter."""
-    M = stacked.copy()
-    M[:, :n, :n] -= np.eye(n)
-    if np.abs(M).max() > _FLOAT_MAX:
+    M, n = terms.copy(), gains.order
+    M[:, 0, :n, :n] -= np.eye(n)  # the first term's weight is always 1
+    if np.abs(M).sum(axis=1).max() > _FLOAT_MAX:
         raise ModelError(f"{name} has a gain too large for float. Use double.")
-    form = innovation_form(M, n)
-    if problem := rounding_problem(M, form, n):
-        warn(f"float cannot hold the filter {name}: {problem}. Use double.")
-    return {"M": M, "F": form.F, "T": form.T, "level": form.levels}
+    places, weights = _trial_points(gains)
+    trials = np.tensordot(weights, M, (1, 1))
+    form = innovation_form(M, signal_scales(trials[0], n), n)
+    rounded = np.tensordot(weights.astype(np.float32), form.F, (1, 1))
+    for place, exact, F in zip(places, trials, rounded, strict=True):
+        if problem := rounding_problem(exact, form._replace(F=F), n):
+            warn(f"float cannot hold the filter {name}{place}: {problem}. Use double.")
+            break
+    return {"M": _by_row(gains, M), "F": _by_row(gains, form.F), "T": form.T, "level": form.levels}
+
+
+def _by_row(gains: FixedGainFilter, terms: Array) -> Array:
+    """(mode, term, row, signal) as C has it: each row with its terms, or a plain one's alone."""
+    return terms.swapaxes(1, 2) if gains.measured else terms[:, 0]
 
 
 def _angle_tables(view: PlantView, order: int, real: str) -> dict[str, Array]:
@@ -117,18 +149,23 @@ def _switched_tables(gains: SwitchedFilter, by_mode: dict[str, Array]) -> dict[s
 
 def filter_header(gains: FixedGainFilter, name: Any, dtype: Any, comment: str) -> str:
     real, view = real_type(name, dtype), gains._view
-    M = system_matrices(gains)
-    tables = {"M": M}
+    pattern = pattern_of(gains)
+    M = (
+        gains._system_terms
+        if isinstance(gains, ScheduledFilter)
+        else system_matrices(gains)[:, None]
+    )
+    tables = {"M": _by_row(gains, M)}
     sizes = {"ORDER": gains.order, "OUTPUTS": gains.n_outputs, "TARGETS": gains.n_targets}
-    sizes["SIGNALS"] = M.shape[2]
+    sizes["SIGNALS"] = M.shape[-1]
     if real == "float":
-        tables = _float_tables(M, gains.order, name)
+        tables = _float_tables(gains, M, name)
         sizes["LEVELS"] = tables["level"].shape[1]
     if view is not None and view.angles:
         tables |= _angle_tables(view, gains.order, real)
         sizes["ANGLES"] = len(view.angles)
-    if isinstance(gains, SwitchedFilter):
-        tables = _switched_tables(gains, tables)
+    if isinstance(pattern, SwitchedFilter):
+        tables = _switched_tables(pattern, tables)
         sizes |= {"MODES": len(tables["ages"]), "CHANNELS": n_links(gains), "LOST": LOST}
     if gains.angles:
         tables["angle"] = np.array(gains.angles)
@@ -140,12 +177,19 @@ def filter_header(gains: FixedGainFilter, name: Any, dtype: Any, comment: str) -
         sizes["INPUTS"] = gains.n_inputs
     if view is not None and view.own_states:
         sizes["STATES"] = view.n_states
-    tables["largest"] = LARGEST[real] / np.abs(M[..., gains.order :]).max(axis=(0, 1), initial=1)
+    largest_gains = np.abs(M[..., gains.order :]).sum(axis=1).max(axis=(0, 1), initial=1)
+    tables["largest"] = LARGEST[real] / largest_gains
+    if isinstance(gains, ScheduledFilter):
+        sizes |= {"PARAMETERS": len(gains.measured), "TERMS": M.shape[1]}
+        tables |= parameter_tables(gains.measured, gains.dt, real)
+        tables |= coordinate_tables(gains._scales, real)
+        tables["degree"] = np.array(list(gains.degree.values()))
     features = {"ages": gains.uses_ages, "periodic": gains.period > 1}
     features |= {
         "own_states": "STATES" in sizes,
         "angles": "ANGLES" in sizes,
         "dot": "ANGLES" in sizes,
+        "logarithm": "logarithmic" in tables,
     }
     description = _description(gains, name, real, comment)
     return render_header(

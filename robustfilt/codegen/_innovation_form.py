@@ -18,6 +18,10 @@ it takes a row from M s when those terms are much the smaller.
 With n states and q targets, M and F are (modes, n + q, signals), T is (modes, signals, levels), and
 `levels` is (modes, levels).
 
+A scheduled filter's M is a weighted sum of terms. F is linear in M, so it is the same sum of each
+term's F, if they share T. So T is that of the equilibria which every term has, and which therefore
+hold at every value of the parameters. M and F then have the terms on a second axis.
+
 The form is our own; see docs/c.md. The splitting of a float into halves is that of Dekker, "A
 floating-point technique for extending the available precision", 1971.
 """
@@ -76,8 +80,9 @@ def _equilibrium_map(rows: Array, scales: Array) -> Array:
     """X such that s = X s wherever ``rows @ s`` is zero, but for the levels, whose rows are zero.
 
     It is Gauss–Jordan elimination. Complete pivoting keeps X near 1 or below, in these scales.
+    `rows` is (terms, n, signals).
     """
-    rows = rows * scales / scales[: len(rows), None]
+    rows = np.concatenate(rows * scales / scales[: rows.shape[1], None])
     pivots: dict[int, int] = {}  # the column of each pivot row
     for _ in rows:
         candidates = np.abs(rows)
@@ -96,17 +101,18 @@ def _equilibrium_map(rows: Array, scales: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def innovation_form(M: Array, n: int) -> InnovationForm:
-    """The tables in float, for a filter of order n.
+def innovation_form(terms: Array, scales: Array, n: int) -> InnovationForm:
+    """The tables in float, for a filter of order n. A plain one has one term in each mode.
 
     T has at most 12 bits in an entry. A level that needs more comes twice, with half of them each.
     """
-    scales = signal_scales(M, n)
-    X = np.array([_equilibrium_map(rows[:n], scales) for rows in M], np.float32)
+    X = np.array([_equilibrium_map(own[:, :n], scales) for own in terms], np.float32)
+    M = terms.reshape(len(terms), -1, len(scales))
     X[~(np.abs(np.hstack([X, M + M @ X])).max(axis=(1, 2)) < _MAX_ENTRY)] = 0
     high = _SPLITTER * X - (_SPLITTER * X - X)
     halves = np.concatenate([high, X - high], axis=2)
     used = halves.any(axis=1)
     kept = np.argsort(~used, kind="stable")[:, : max(1, used.sum(axis=1).max())]
     T = np.take_along_axis(halves, kept[:, None], axis=2)
-    return InnovationForm(kept % len(scales), T, (M + M @ X).astype(np.float32))
+    F = (M + M @ X).astype(np.float32).reshape(terms.shape)
+    return InnovationForm(kept % len(scales), T, F)

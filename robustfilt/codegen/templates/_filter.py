@@ -3,23 +3,29 @@
 `_shared.py` explains the template's notation.
 """
 
-CODE = """\
+from ._scheduled import POLYNOMIALS
+
+_CODE = """\
 
 typedef struct {
     $real x[@_ORDER];
 [float]    float carry[@_ORDER]; /* what x is too coarse to hold */
 [u]    $real last_u[@_INPUTS]; /* the last good input */
 [periodic]    int phase; /* of the next step */
+[measured]    $real parameters[@_PARAMETERS]; /* as the last step used them */
+[measured]    int is_first; /* whether no step has been taken yet */
 } @_state;
 
 [double]/* With s = (x, y, u): (the next x, z) = M s. */
 [float]/* With s = (x, y, u): (the change of x, z) = M s = F e, where e = s - T s[level].
 [float] * These gaps stay small at a large offset. For an observer they hold the innovation. */
+[measured]/* A row of gains is a sum of terms, with weights that follow the parameters. */
 [periodic]/* gains[phase][mode] says which of these tables act, and is -1 where none do. */
 [angles]/* predictor . s is the reading that is expected of an angle. */
 $tables
 
 $shared
+$polynomials
 [float]/* e[i]. An entry of T has 12 bits, so it multiplies the high 12 of a level exactly. */
 [float]static inline float @_gap(int mode, int i, const float *s, const float *carry)
 [float]{
@@ -54,6 +60,8 @@ static inline void @_init(@_state *state)
 [u !point]    for (int j = 0; j < @_INPUTS; ++j) state->last_u[j] = 0;
 [u point]    for (int j = 0; j < @_INPUTS; ++j) state->last_u[j] = @_u_point[j];
 [periodic]    state->phase = 0;
+[measured]    for (int p = 0; p < @_PARAMETERS; ++p) state->parameters[p] = 0;
+[measured]    state->is_first = 1;
 }
 
 /* The first `size` states are x0, and the others are those of @_init. */
@@ -107,6 +115,11 @@ static inline int @_step($parameters)
 [periodic]    mode = @_gains[state->phase][mode];
 [periodic]    if (mode < 0) return @_BAD_AGE;
 [periodic]    state->phase = state->phase + 1 < @_PERIOD ? state->phase + 1 : 0;
+[measured]
+[measured]    $real weights[@_TERMS], row[@_SIGNALS];
+[measured]    status |= @_take_parameters(state->parameters, parameters, state->is_first);
+[measured]    state->is_first = 0;
+[measured]    @_weights(state->parameters, weights);
 
     for (int i = 0; i < @_ORDER; ++i) s[i] = state->x[i];
 [float]    for (int i = 0; i < @_ORDER; ++i) {
@@ -142,10 +155,16 @@ static inline int @_step($parameters)
 [float]    for (int j = 0; j < @_SIGNALS; ++j) e[j] = @_gap(mode, j, s, carry);
     for (int i = 0; i < @_ORDER + @_TARGETS; ++i) {
 [double]        out[i] = 0;
-[double]        for (int j = 0; j < @_SIGNALS; ++j) out[i] += @_M[mode][i][j] * s[j];
+[double !measured]        for (int j = 0; j < @_SIGNALS; ++j) out[i] += @_M[mode][i][j] * s[j];
+[double measured]        @_evaluate(@_M[mode][i], weights, row);
+[double measured]        for (int j = 0; j < @_SIGNALS; ++j) out[i] += row[j] * s[j];
 [float]        float size = 0, plain_size = 0;
-[float]        float plain = @_row(@_M[mode][i], s, &plain_size);
-[float]        out[i] = @_row(@_F[mode][i], e, &size);
+[float !measured]        float plain = @_row(@_M[mode][i], s, &plain_size);
+[float !measured]        out[i] = @_row(@_F[mode][i], e, &size);
+[float measured]        @_evaluate(@_M[mode][i], weights, row);
+[float measured]        float plain = @_row(row, s, &plain_size);
+[float measured]        @_evaluate(@_F[mode][i], weights, row);
+[float measured]        out[i] = @_row(row, e, &size);
 [float]        if (!(size <= 16 * plain_size)) out[i] = plain; /* the gaps are not small */
     }
 [double]    for (int i = 0; i < @_ORDER; ++i) state->x[i] = out[i];
@@ -170,3 +189,5 @@ static inline int @_step($parameters)
 
 #endif
 """
+
+CODE = _CODE.replace("$polynomials\n", POLYNOMIALS)

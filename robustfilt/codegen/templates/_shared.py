@@ -37,6 +37,13 @@ enum {
     @_RESTARTED = 4, /* the state overflowed, and is again that of @_init */
     @_BAD_START = 8 /* x0 has a bad entry, so the state is that of @_init */
 };
+[measured]
+[measured]/* More flags, for the parameters. No bound covers a step that has one. */
+[measured]enum {
+[measured]    @_CLAMPED = 16, /* a parameter was outside its range, and the nearer end was used */
+[measured]    @_TOO_FAST = 32, /* a parameter changed faster than its rate, and was used as it is */
+[measured]    @_BAD_PARAMETER = 64 /* a parameter was not finite, and its last value was used */
+[measured]};
 """
 
 FUNCTIONS = """\
@@ -68,6 +75,27 @@ static inline int @_is_within(const $real *value, $real limit)
     return @_is_finite(value) && -limit <= *value && *value <= limit;
 }
 
+[measured]/* `held` has the values of the step before, unless this is the first, and gets the new. */
+[measured]static inline int @_take_parameters($real *held, const $real *parameters, int is_first)
+[measured]{
+[measured]    int status = @_OK;
+[measured]    for (int p = 0; p < @_PARAMETERS; ++p) {
+[measured]        if (is_first) held[p] = @_lowest[p] / 2 + @_highest[p] / 2;
+[measured]        if (!@_is_finite(parameters + p)) {
+[measured]            status |= @_BAD_PARAMETER;
+[measured]            continue;
+[measured]        }
+[measured]        $real value = parameters[p];
+[measured]        if (value < @_lowest[p]) value = @_lowest[p];
+[measured]        if (value > @_highest[p]) value = @_highest[p];
+[measured]        $real beyond = parameters[p] - value, change = value - held[p];
+[measured]        if (!@_is_within(&beyond, @_slack[p])) status |= @_CLAMPED;
+[measured]        if (!is_first && !@_is_within(&change, @_max_change[p])) status |= @_TOO_FAST;
+[measured]        held[p] = value;
+[measured]    }
+[measured]    return status;
+[measured]}
+[measured]
 [float]/* Add to *sum, and return what rounding took. volatile keeps that under -ffast-math. */
 [float]static inline float @_add(float *sum, float term)
 [float]{
