@@ -12,13 +12,7 @@ import numpy as np
 from robustfilt._util import Array, MatrixLike
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.estimators.core._base import NoStationaryCovariance
-from robustfilt.estimators.core._gate import (
-    Gated,
-    LiveGated,
-    history_shifts,
-    read_gate,
-    warn_if_lost,
-)
+from robustfilt.estimators.core._gate import Gated, LiveGated, history_shifts, warn_if_lost
 from robustfilt.estimators.engine._extended import Batch, ExtendedModel, Pass
 from robustfilt.estimators.engine._jets import Numbers, jet_terms
 from robustfilt.estimators.engine._linear import OutputOptions, estimate_of
@@ -37,6 +31,7 @@ from robustfilt.model.nonlinear._plant import (
 )
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._plant_kinds import as_nonlinear
 from ._kalman import KalmanFilter
 
@@ -68,19 +63,6 @@ class ExtendedKalmanFilter(Gated):
 
     plant: NonlinearPlant
 
-    def __init__(
-        self,
-        plant: NonlinearPlant,
-        channel: ChannelLike = None,
-        *,
-        x0: MatrixLike | None = None,
-        P0: MatrixLike | None = None,
-        gate: float | None = None,
-        recover: int | None = None,
-    ) -> None:
-        self._set_gate(*read_gate(gate, recover))
-        super().__init__(plant, channel, x0=x0, P0=P0)
-
     def _outline(self, plant: Any) -> Plant:
         return outline_of(as_nonlinear(plant, "ExtendedKalmanFilter"))
 
@@ -103,8 +85,10 @@ class ExtendedKalmanFilter(Gated):
                 silent = np.zeros_like(silent)
         self._root = square_root(root)
         self._model = ExtendedModel(self.plant, self._network, depth, silent)
-        if self.recover is not None:
-            self._shifts = history_shifts(self._tangent() or self._first, layout)
+
+    def _history_shifts(self) -> Array:
+        layout = HistoryLayout(self._first.n_states, self._model.depth, ())
+        return history_shifts(self._tangent() or self._first, layout)
 
     def _tangent(self) -> Plant | None:
         """The plant linearised at x0 with no input, if that is inside its domain."""
@@ -283,6 +267,6 @@ Kalman: TypeAlias = KalmanFilter | ExtendedKalmanFilter
 
 def kalman_filter_of(plant: Any, channel: ChannelLike, **options: Any) -> Kalman:
     """The filter that suits the plant."""
-    if isinstance(plant, NonlinearPlant):
+    if isinstance(plant.nominal if isinstance(plant, Family) else plant, NonlinearPlant):
         return ExtendedKalmanFilter(plant, channel, **options)
     return KalmanFilter(plant, channel, **options)

@@ -12,31 +12,39 @@ estimation method for multi-input multi-output unit time-delay systems*.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from robustfilt._util import Array, MatrixLike, warn
-from robustfilt.estimators.core._augmented import AugmentedEstimator, LiveEstimator, Segment
-from robustfilt.estimators.core._gate import (
-    Gated,
-    LiveGated,
-    history_shifts,
-    read_gate,
-    warn_if_lost,
+from robustfilt.errors import ModelError
+from robustfilt.estimators.core._augmented import (
+    AugmentedEstimator,
+    LiveEstimator,
+    Segment,
+    _without_direct_input,
 )
+from robustfilt.estimators.core._gate import Gated, LiveGated, history_shifts, warn_if_lost
+from robustfilt.estimators.core._late import with_prompt_inputs
 from robustfilt.estimators.core._moments import Moments, moment_factors
 from robustfilt.estimators.engine._linear import OutputOptions, likelihood_terms, run_kernel
+from robustfilt.estimators.engine._scheduled import ScheduledModel, applied
 from robustfilt.estimators.engine._smoother import require_smoother_memory, smoothed
 from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, Outputs, StepModel, make_model
 from robustfilt.estimators.kernels._stacks import contiguous, join_columns, require_memory
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.mjls._jump_system import JumpSystem, SystemMatrices
-from robustfilt.model.network._network import ChannelLike
-from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
+from robustfilt.model.mjls._lifting import lift
+from robustfilt.model.plant._plant import Plant
+from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.schedule._linear import LinearSchedule
+from robustfilt.model.schedule._schedule import box_around
+from robustfilt.model.uncertainty._family import Family
+from robustfilt.model.uncertainty._plant_kinds import first_plant
 
 
 class KalmanFilter(Gated, AugmentedEstimator):
@@ -47,7 +55,9 @@ class KalmanFilter(Gated, AugmentedEstimator):
 
     Parameters
     ----------
-    plant : Plant or TimeVaryingPlant
+    plant : Plant, TimeVaryingPlant or Family
+        It follows a family's measured parameters, whose values each call takes in ``parameters=``.
+        The others are at their centres.
     channel : Channel, list of Channel or None
         Only its ages, rows and `noise_at` matter here, not its probabilities or schedule.
     x0, P0 : array_like, optional
@@ -62,26 +72,68 @@ class KalmanFilter(Gated, AugmentedEstimator):
         explain its next reading, which is accepted. By default a sensor can stay locked out.
     """
 
-    def __init__(
-        self,
-        plant: Plant | TimeVaryingPlant,
-        channel: ChannelLike = None,
-        *,
-        x0: MatrixLike | None = None,
-        P0: MatrixLike | None = None,
-        gate: float | None = None,
-        recover: int | None = None,
-    ) -> None:
-        level, recover = read_gate(gate, recover)
-        super().__init__(plant, channel, x0=x0, P0=P0)
-        self._set_gate(level, recover)
-        if recover is not None:
-            self._shifts = history_shifts(self._first, self._layout)
+    _schedule: LinearSchedule | None = None
+    _scheduled_model: ScheduledModel | None = None
+
+    def _outline(self, plant: Any) -> Plant:
+        """For a family, this also fits its schedule, and is the plant at the centre."""
+        if not self.measured:
+            return super()._outline(plant)
+        if isinstance(plant, Family):
+            first_plant(plant.nominal, "KalmanFilter")  # it refuses a nonlinear one
+            plant = LinearSchedule.of(plant.at, self.measured)
+        self._schedule = schedule = plant
+        centre: Plant = schedule.plants(box_around(self.measured).mean(axis=1)[None])[0]
+        return centre
+
+    def _prepare(self) -> None:
+        if self._path is not None:
+            self._first = self._plants(0, 1)[0]
+        super()._prepare()
+        if self._schedule is not None and self._scheduled_model is None:
+            system = lift(_without_direct_input(self._schedule.labels), self._network, self._layout)
+            (F,), (Y,), Z = *_stacks([system.mean]), system.mean.target
+            self._scheduled_model = ScheduledModel.of(self._schedule, F, Y, Z, system.Bu)
+
+    def _history_shifts(self) -> Array:
+        return history_shifts(self._first, self._layout)
+
+    def _resampler(self) -> Resampler:
+        if self.measured:
+            raise ModelError(
+                "times cannot apply to a linear family, whose members are sampled already. Make "
+                "the time to the next step one more measured parameter h: sample with dt=h, and "
+                "end fn with .replace(dt=...) and the usual period."
+            )
+        return super()._resampler()
+
+    def _with_prompt_inputs(self) -> Self:
+        if self._schedule is None:
+            return super()._with_prompt_inputs()
+        other, labels = copy.copy(self), with_prompt_inputs(self._schedule.labels)
+        other._schedule, other._scheduled_model = replace(self._schedule, labels=labels), None
+        other._first = with_prompt_inputs(self._first)
+        other._prepare()
+        return other
+
+    def _plants(self, first: int, steps: int) -> list[Plant]:
+        if self._schedule is None or self._path is None:
+            return super()._plants(first, steps)
+        return self._schedule.plants(self._path.over(first, steps))
+
+    def _direct(self, first: int, u: Array) -> Array | None:
+        if self._schedule is None or self._path is None or self._schedule.labels.Du is None:
+            return super()._direct(first, u)
+        Du = self._schedule.series_of(self._schedule.labels.Du)
+        return applied(Du.terms(self._path.over(first, u.shape[1])), Du.coefficients, u)
 
     def _segment(
         self, first: int, moments: Moments, u: Array, direct: Array | None = None
     ) -> Segment:
-        """At irregular times only the rows of x change, so the plant is not lifted again."""
+        """Along a path, or at irregular times, the plant is not lifted again for each step."""
+        scheduled, path = self._scheduled_model, self._path
+        if scheduled is not None and path is not None and self._first.multiplicative is None:
+            return Segment(*scheduled.along(path.over(first, u.shape[1]), u), moments)
         if self._timing is None:
             return super()._segment(first, moments, u, direct)
         F, Y, Z, _ = stacks_by_age([self._system], moments, u)
@@ -129,6 +181,11 @@ class KalmanFilter(Gated, AugmentedEstimator):
         return LiveKalman(self)
 
     def steady_state(self) -> Any:
+        if self.measured:
+            raise ModelError(
+                "a filter that follows measured parameters has no steady state. Choose a plant "
+                "with family.at(name=value), or let rf.design_h2 give gains that follow them."
+            )
         gains = super().steady_state()
         if self._has_gate:
             warn("fixed gains have no gate, and take every reading. KalmanFilter.to_c keeps it.")
@@ -159,13 +216,20 @@ class KalmanFilter(Gated, AugmentedEstimator):
         return np.asarray(y - at_own_age[:, :, 0])
 
     def smooth(
-        self, y: MatrixLike, ages: Any = None, u: Any = None, *, times: Any = None
+        self,
+        y: MatrixLike,
+        ages: Any = None,
+        u: Any = None,
+        *,
+        times: Any = None,
+        parameters: Any = None,
     ) -> Estimate:
         """The estimates given all of y, in ``x``, ``P``, ``z`` and ``z_variance``.
 
         The parameters are those of `run`. A gate leaves out the readings that `run` rejects.
         """
-        return self._over_runs(KalmanFilter._smooth, self._recording(y, ages, u, times))
+        data = self._recording(y, ages, u, times, parameters=parameters)
+        return self._over_runs(KalmanFilter._smooth, data)
 
     def _smooth(self, y: Array, slots: Array, u: Array) -> Estimate:
         (model, data), states = self._set_up(y, slots, u), self._first.n_states
@@ -189,20 +253,21 @@ class LiveKalman(LiveGated, LiveEstimator):
         return found
 
 
+def _stacks(matrices: Sequence[SystemMatrices]) -> tuple[Array, Array]:
+    """F, and Y with a slot for each age."""
+    ages = matrices[0].network.delivered or [LOST]
+    sensors = [[one.sensors[age] for age in ages] for one in matrices]
+    return np.array([one.dynamics for one in matrices]), np.array(sensors)
+
+
 def stacks_by_age(
     systems: Sequence[JumpSystem], moments: Moments, drive: Array
 ) -> tuple[Array, Array, Array, Moments]:
     """F, Y and Z with a slot for each age. Multiplicative noise is white, so it adds columns."""
-    ages, n = systems[0].network.delivered or [LOST], systems[0].size
-
-    def stacks(matrices: Sequence[SystemMatrices]) -> tuple[Array, Array]:
-        sensors = [[one.sensors[age] for age in ages] for one in matrices]
-        return np.array([one.dynamics for one in matrices]), np.array(sensors)
-
-    F, Y = stacks([system.mean for system in systems])
+    n, (F, Y) = systems[0].size, _stacks([system.mean for system in systems])
     if noisy := [system.noise for system in systems if system.noise is not None]:
         factors, moments = moment_factors(systems, moments, drive[0])
-        Mx, My = stacks(noisy)
+        Mx, My = _stacks(noisy)
         F = join_columns(F, Mx[..., :n] @ factors)
         Y = join_columns(Y, My[..., :n] @ factors[:, None])
     return F, Y, np.array([system.mean.target for system in systems]), moments

@@ -34,7 +34,6 @@ from robustfilt.model.plant._plant import (
     has_multiplicative_noise,
     sensor_at,
 )
-from robustfilt.model.uncertainty._plant_kinds import first_plant
 from ._monomials import Monomials, distinct_pairs, gaussian_moments
 
 MAX_MONOMIALS = 3000
@@ -78,7 +77,7 @@ class QuadraticFilter(WindowedEstimator):
         P0: MatrixLike | None = None,
         distribution: Any = None,
     ) -> None:
-        noises = first_plant(plant, "QuadraticFilter").n_disturbances
+        noises = self._outline(plant).n_disturbances
         distributions = unit_distributions(distribution, noises)
         shapes = np.zeros((noises, 2))  # skewness and excess kurtosis
         if distributions:

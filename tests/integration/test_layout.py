@@ -14,6 +14,7 @@ LAYERS = """
     model.plant model.polynomial model.trace
     model.network model.nonlinear
     model.uncertainty model.filter model.mjls
+    model.schedule
     analysis
     estimators.kernels
     estimators.kernels.jets

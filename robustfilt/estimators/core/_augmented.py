@@ -199,9 +199,12 @@ class LiveEstimator(Live):
 
     def __init__(self, estimator: AugmentedEstimator) -> None:
         super().__init__(estimator)
-        self._belief = first_belief(*estimator._prior(), 1, 1, 2)
-        self._moments = estimator._moments
+        self._begin()
         self._inputs = np.zeros((1, self._recent.shape[1], estimator._first.n_inputs))
+
+    def _begin(self) -> None:
+        self._belief = first_belief(*self._estimator._prior(), 1, 1, 2)
+        self._moments = self._estimator._moments
 
     def _take(self, y: Array, slots: Array, u: Array) -> Estimate:
         if (direct := self._estimator._direct_by_age(self._step, u, self._inputs)) is not None:

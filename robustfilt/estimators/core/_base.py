@@ -14,6 +14,8 @@ from robustfilt._util import Array, FrozenMap, MatrixLike, check, warn
 from robustfilt.analysis._coupled_riccati import root_of, stationary_covariance
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
+from robustfilt.model._paths import clamped, read_paths
+from robustfilt.model._range import Range, measured_among
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._estimate import Estimate, joined, of_one_run
 from robustfilt.model.mjls._jump_system import JumpSystem
@@ -22,6 +24,8 @@ from robustfilt.model.network._network import ChannelLike, bind
 from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant, TimeVaryingPlant, as_linear, sensor_at
 from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.schedule._schedule import Path
+from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._plant_kinds import first_plant
 from ._forecast import extend_data, forecast_of, linear_readings
 from ._late import input_lags, lagged_inputs, with_prompt_inputs
@@ -42,7 +46,7 @@ class NoStationaryCovariance(ModelError):
 class Recording(NamedTuple):
     """A batch of raw data, checked, which serves plants with any operating point.
 
-    u and gaps have one run, or as many as y.
+    u, gaps and paths have one run, or as many as y.
     """
 
     y: Array
@@ -53,6 +57,8 @@ class Recording(NamedTuple):
     is_batch: bool
     has_input: bool
     """Whether u was given. Otherwise it stays at the operating point."""
+    paths: Array
+    """The measured parameters, inside their ranges: (runs, steps, parameters)."""
 
 
 class Estimator(ABC):
@@ -75,6 +81,8 @@ class Estimator(ABC):
 
     Attributes
     ----------
+    measured : mapping of name to Range
+        The parameters whose values it needs at every step, in ``parameters=``.
     _first : Plant
         The plant at step 0, from `_outline`.
     _varying : bool
@@ -88,7 +96,10 @@ class Estimator(ABC):
 
     uses_ages = True
     uses_current_reading = True
+    measured: Mapping[str, Range] = FrozenMap()
     _timing: Timing | None = None
+    _path: Path | None = None
+    """The values of `measured`, in a copy that filters one recording."""
     _columns: Mapping[str, Sequence[str]] = FrozenMap()
     """The names that a problem file gave to the entries of "y" and of "u", if any."""
     _has_gate = False
@@ -104,12 +115,18 @@ class Estimator(ABC):
     ) -> None:
         self.plant, self.channel = plant, channel
         self._first = self._outline(plant)
-        self._varying = isinstance(plant, TimeVaryingPlant)
+        self._varying = isinstance(plant, TimeVaryingPlant) or bool(self.measured)
         self._network = bind(channel, self._first, every_age=self.uses_ages)
         self._set_prior(x0, P0)
 
     def _outline(self, plant: Any) -> Plant:
         """The linear plant at step 0, against which the signals are checked."""
+        if isinstance(plant, Family) and measured_among(plant.moving):
+            raise ModelError(
+                f"{type(self).__name__} needs one plant, not a Family. rf.KalmanFilter follows a "
+                "family's measured parameters. For this estimator, choose a member with "
+                "family.at(name=value), or one for each step with Plant.time_varying."
+            )
         return as_linear(first_plant(plant, type(self).__name__), type(self).__name__)
 
     @abstractmethod
@@ -175,6 +192,7 @@ class Estimator(ABC):
         *,
         covariances: bool = True,
         times: Any = None,
+        parameters: Any = None,
     ) -> Estimate:
         """Filter a series, or a batch of them.
 
@@ -192,9 +210,13 @@ class Estimator(ABC):
         times : array_like, optional
             The time of each step, for a plant from continuous time: numbers in its own unit, or
             dates, durations or a pandas index, which count in seconds. By default dt apart.
+        parameters : mapping of name to float or array_like, optional
+            Each of `measured`: a number, or one for each step, or (runs, T). The value at step k
+            gives y[k], z[k] and the move to x[k+1]. One outside its range is clamped, with a
+            warning.
         """
         keep = check.flag("covariances", covariances)
-        data = self._recording(y, ages, u, times)
+        data = self._recording(y, ages, u, times, parameters=parameters)
         found = self._over_runs(lambda one, *signals: one._filter(*signals, keep), data)
         if u is None:
             self._warn_if_input_forgotten(found)
@@ -212,7 +234,14 @@ class Estimator(ABC):
             warn(f"{signals.NO_INPUT} The readings are far from what that predicts.")
 
     def forecast(
-        self, y: MatrixLike, steps: int, ages: Any = None, u: Any = None, *, times: Any = None
+        self,
+        y: MatrixLike,
+        steps: int,
+        ages: Any = None,
+        u: Any = None,
+        *,
+        times: Any = None,
+        parameters: Any = None,
     ) -> Estimate:
         """The `steps` after the end of y, in ``x``, ``z`` and ``y``, with their covariances.
 
@@ -225,6 +254,8 @@ class Estimator(ABC):
             The known input over y's steps and then the forecast's. The default is as in `run`.
         times : array_like, optional
             The same. If they end with y, the forecast goes on in periods of dt.
+        parameters : mapping, optional
+            As in `run`, over y's steps and then the forecast's.
         """
         ahead, has_input = check.whole("steps", steps, 1), u is not None
 
@@ -234,14 +265,16 @@ class Estimator(ABC):
                 one._warn_if_input_forgotten(run)
             return forecast_of(run, y.shape[1] - ahead, u, one._readings)
 
-        return self._over_runs(work, self._recording(y, ages, u, times, ahead))
+        return self._over_runs(work, self._recording(y, ages, u, times, ahead, parameters))
 
     def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
         """The mean and covariance of what the sensors read, from step `first` on."""
         plants = self._plants(first, x.shape[1]) if self._timing is None else [self._first]
         return linear_readings(plants, x, P, u)
 
-    def _recording(self, y: Any, ages: Any, u: Any, times: Any, ahead: int = 0) -> Recording:
+    def _recording(
+        self, y: Any, ages: Any, u: Any, times: Any, ahead: int = 0, parameters: Any = None
+    ) -> Recording:
         """Check the arguments of `run`. `ahead` more steps, with no readings, follow y."""
         given = signals.recording("y", y, self._first.n_outputs, missing=True)
         if given.size == 0:
@@ -252,7 +285,7 @@ class Estimator(ABC):
         if times is not None:
             allowed = tuple(dict.fromkeys((steps, steps + ahead)))
             gaps = gaps_of(times, runs, allowed, self._resampler())
-        elif not self._varying:
+        elif not isinstance(self.plant, TimeVaryingPlant):
             source = self._first._continuous
             advice = "To use it, pass times=y.index. " if source else ""
             signals.warn_if_irregular(y, source.dt if source else None, advice)
@@ -261,7 +294,28 @@ class Estimator(ABC):
             batch, slots, inputs = extend_data(batch, slots, u, self._first.n_inputs, ahead)
         if not self._has_gate:
             self._drop_repeats(slots[:, :steps], None)
-        return Recording(batch, slots, inputs, gaps, given.ndim == 3, u is not None)
+        paths = self._read_paths(parameters, runs, steps + ahead)
+        return Recording(batch, slots, inputs, gaps, given.ndim == 3, u is not None, paths)
+
+    def _read_paths(self, parameters: Any, runs: int, steps: int, first: int = 0) -> Array:
+        """The values of `measured` from step `first` on, with one run if all have the same."""
+        if parameters is None and not self.measured:
+            return np.zeros((1, steps, 0))
+        paths = clamped(read_paths(parameters, self.measured, runs, steps), self.measured, first)
+        return paths[:1] if len(paths) > 1 and (paths == paths[0]).all() else paths
+
+    def _along(self, path: Path) -> Self:
+        """A copy whose measured parameters follow this path."""
+        other = copy.copy(self)
+        other._path = path
+        return other
+
+    def _starting_along(self, path: Path) -> Self:
+        """The same for a path from step 0 on, where a default prior is that of the first plant."""
+        other = self._along(path)
+        if self._stationary or len(self._start.mean) > self._first.n_states:
+            other._prepare()
+        return other
 
     def _resampler(self) -> Resampler:
         if isinstance(self.plant, TimeVaryingPlant):
@@ -297,13 +351,15 @@ class Estimator(ABC):
         if len(lags := input_lags(self._first)) > 1:
             whole, u = self._with_prompt_inputs(), lagged_inputs(u, lags)
         apart = len(u) > 1 and self._gains_depend_on_input
-        apart |= gaps is not None and len(gaps) > 1
+        apart |= (gaps is not None and len(gaps) > 1) or len(data.paths) > 1
         source = None if gaps is None else self._resampler()
         for r in range(len(y) if apart else 1):
             runs = slice(r, r + 1) if apart else slice(None)
             one = whole
             if source is not None and gaps is not None:
                 one = self._with_timing(Timing(source, 0, gaps[r % len(gaps)]))
+            if self.measured:
+                one = one._starting_along(Path(0, data.paths[r % len(data.paths)]))
             yield one, y[runs], slots[runs], u[runs] if len(u) > 1 else u
 
     def _over_runs(
@@ -362,7 +418,7 @@ class Estimator(ABC):
         """Whether this row of y measures the same thing at these two ages."""
         if isinstance(self._first.C, np.ndarray):
             return True
-        if isinstance(self.plant, TimeVaryingPlant):
+        if isinstance(self.plant, TimeVaryingPlant) or self.measured:
             return False
         return np.array_equal(sensor_at(self._first, one)[row], sensor_at(self._first, other)[row])
 

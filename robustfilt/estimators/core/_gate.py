@@ -33,20 +33,25 @@ The filter has lost track when a count reaches `patience`.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import schur
 from scipy.special import chdtri
 
-from robustfilt._util import Array, check, warn
+from robustfilt._util import Array, FrozenMap, MatrixLike, check, warn
 from robustfilt.errors import ModelError
 from robustfilt.estimators.kernels._arrays import Gate
+from robustfilt.model._range import measured_among
 from robustfilt.model.filter._estimate import Estimate
 from robustfilt.model.mjls._lifting import HistoryLayout, from_history
-from robustfilt.model.network._network import Network
+from robustfilt.model.network._network import ChannelLike, Network
+from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._plant import Plant
+from robustfilt.model.schedule._schedule import Schedule
+from robustfilt.model.uncertainty._family import Family
 from ._base import Estimator
 from ._live import Live
 
@@ -142,17 +147,47 @@ def warn_if_lost(gate: Gate, first: int = 0) -> None:
 
 
 class Gated(Estimator):
-    """An estimator that may have a gate. Its constructor ends with `_set_gate`."""
+    """A Kalman filter of either kind. It may have a gate, and may follow measured parameters."""
 
     recover: int | None = None
     _level: float | None = None
     _shifts: Array = np.zeros((0, 0))
-    """The `history_shifts`, which a subclass sets if it has `recover`."""
+    """The `history_shifts`, if it has `recover`."""
+
+    def __init__(
+        self,
+        plant: Any,
+        channel: ChannelLike = None,
+        *,
+        x0: MatrixLike | None = None,
+        P0: MatrixLike | None = None,
+        gate: float | None = None,
+        recover: int | None = None,
+    ) -> None:
+        level, recover = read_gate(gate, recover)
+        if isinstance(plant, Schedule):  # from `fit`, or for C
+            self.measured = plant.ranges
+        elif isinstance(plant, Family) and (measured := measured_among(plant.moving)):
+            self.measured = FrozenMap(measured)
+        elif isinstance(plant, Family) and isinstance(plant.nominal, Plant | NonlinearPlant):
+            plant = plant.nominal
+        super().__init__(plant, channel, x0=x0, P0=P0)
+        self._set_gate(level, recover)
 
     def _set_gate(self, level: float | None, recover: int | None) -> None:
         self._level, self._has_gate = level, level is not None
         if recover is not None:  # a sweep's key lists the attributes that are set
-            self.recover = recover
+            self.recover, self._shifts = recover, self._history_shifts()
+
+    @abstractmethod
+    def _history_shifts(self) -> Array:
+        """The `history_shifts` of its state."""
+
+    def with_prior(self, x0: MatrixLike | None = None, P0: MatrixLike | None = None) -> Self:
+        other = super().with_prior(x0, P0)
+        if self.recover is not None:
+            other._shifts = other._history_shifts()
+        return other
 
     @property
     def gate(self) -> float | None:

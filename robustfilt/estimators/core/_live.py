@@ -15,6 +15,7 @@ from robustfilt.estimators.kernels._arrays import Belief
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.filter._estimate import Estimate, of_last_step
 from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.schedule._schedule import Path
 from ._base import Estimator
 from ._raw import as_raw
 from ._timing import GOES_BACK, Timing, doubt_about
@@ -37,7 +38,7 @@ class _Clock(NamedTuple):
     untimed: int
     """The steps since then."""
     before: dict[str, Any]
-    signals: tuple[Array, Array, Array]
+    signals: tuple[Array, ...]
 
 
 def _snapshot(value: Any) -> Any:
@@ -73,11 +74,12 @@ class Live(ABC):
         u: MatrixLike | None = None,
         *,
         time: Any = None,
+        parameters: Any = None,
     ) -> Estimate:
         """Take the reading of one step, or None if nothing came, and give that step's estimate.
 
         Its ``loglik`` is the total so far. `time` is as one of ``times`` in ``run``; without it
-        the step comes dt after the last.
+        the step comes dt after the last. `parameters` has a number for each that is measured.
         """
         estimator, plant = self._estimator, self._estimator._first
         given = signals.one_reading(y, plant.n_outputs)
@@ -85,22 +87,38 @@ class Live(ABC):
         inputs = signals.one_step("u", u, plant.n_inputs)
         reading, slots, inputs = estimator._read(given[None], ages, inputs)
         reading, inputs = estimator._deviations(reading, inputs, u is not None)
+        values = estimator._read_paths(parameters, 1, 1, self._step)[0]
         estimator._drop_repeats(slots, self._recent)
         if time is not None or self._clock is not None:
-            self._keep_time(time, (reading, slots.copy(), inputs))  # a gate writes in `slots`
-        found = self._advance(reading, slots, inputs)
+            self._keep_time(time, (reading, slots.copy(), inputs, values))  # a gate changes slots
+        found = self._advance(reading, slots, inputs, values)
         self._report()
         return as_raw(of_last_step(found), plant)
 
     def _report(self) -> None:  # noqa: B027
         """Count and warn of what the step did, once, though it may be redone."""
 
-    def _advance(self, y: Array, slots: Array, u: Array) -> Estimate:
+    def _begin(self) -> None:  # noqa: B027
+        """Take the estimator's prior, which may depend on the first step's measured parameters."""
+
+    def _follow(self, values: Array) -> None:
+        """Add this step's values to the path, which reaches back as far as a reading can."""
+        estimator, first = self._estimator, self._step - self._recent.shape[1]
+        if self._step and estimator._path is not None:
+            earlier = estimator._path.over(first, self._step - first)
+            self._estimator = estimator._along(Path(first, np.vstack([earlier, values])))
+        else:
+            self._estimator = estimator._starting_along(Path(0, values))
+            self._begin()
+
+    def _advance(self, y: Array, slots: Array, u: Array, values: Array) -> Estimate:
+        if values.size:
+            self._follow(values)
         found = self._take(y, slots, u)
         self._recent = np.concatenate([self._recent, slots], axis=1)[:, 1:]
         return found
 
-    def _keep_time(self, time: Any, taken: tuple[Array, Array, Array]) -> None:
+    def _keep_time(self, time: Any, taken: tuple[Array, ...]) -> None:
         """Redo the last prediction for the gap that `time` reveals, and save the state."""
         clock = self._clock
         source = self._estimator._resampler() if clock is None else clock.source

@@ -39,9 +39,8 @@ class Experiment(NamedTuple):
 
         y, slots, u = map(part, self.data[:3])
         gaps = part(self.data.gaps, steps and steps - 1)
-        return self._replace(
-            data=self.data._replace(y=y, slots=slots, u=u, gaps=gaps), z=part(self.z)
-        )
+        data = self.data._replace(y=y, slots=slots, u=u, gaps=gaps, paths=part(self.data.paths))
+        return self._replace(data=data, z=part(self.z))
 
 
 def is_several(y: Any, outputs: int) -> bool:

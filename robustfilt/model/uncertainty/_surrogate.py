@@ -212,6 +212,13 @@ def _accuracy(each: Sequence[Matrices], sizes: StateSizes, strict: bool) -> Accu
     return Accuracy(relative, _flattened(least), _flattened(noise))
 
 
+def compact_readers(plants: Sequence[Plant]) -> Iterator[tuple[_Reader, Accuracy]]:
+    """The readers that keep w short, as a filter's step needs it, each with its accuracy."""
+    sizes = state_sizes(plants)
+    for read in (plain_matrices, _by_gram_matrix(plants)):
+        yield read, _accuracy([read(plant) for plant in plants], sizes, strict=False)
+
+
 def _compressed(
     terms: Matrices, polynomial: Piecewise, white: int, sizes: StateSizes
 ) -> tuple[Matrices, Piecewise, int]:

@@ -1,0 +1,1 @@
+"""A family's members as polynomials in its measured parameters, for a filter that follows them."""
