@@ -8,6 +8,7 @@ from robustfilt._util import Array, count, warn
 from robustfilt.codegen.templates._filter import CODE
 from robustfilt.errors import ModelError
 from robustfilt.model._ages import LOST
+from robustfilt.model._paths import describe_values
 from robustfilt.model.filter._filter import (
     FixedGainFilter,
     SwitchedFilter,
@@ -19,7 +20,6 @@ from robustfilt.model.filter._gains import system_matrices
 from robustfilt.model.filter._plant_view import PlantView
 from robustfilt.model.filter._scheduled import ScheduledFilter, weights_at
 from robustfilt.model.polynomial import _chebyshev as chebyshev
-from robustfilt.model.uncertainty._box import describe_point
 from ._c_text import (
     LARGEST,
     calling_instruction,
@@ -92,7 +92,7 @@ def _trial_points(gains: FixedGainFilter) -> tuple[list[str], Array]:
     if not isinstance(gains, ScheduledFilter):
         return [""], np.ones((1, 1))
     points = chebyshev.grid([scale.value(_TRIALS) for scale in gains._scales])
-    places = [f" at {describe_point(dict(zip(gains.measured, p, strict=True)))}" for p in points]
+    places = [f" at {describe_values(gains.measured, p)}" for p in points]
     return places, weights_at(gains, points)
 
 

@@ -1,6 +1,6 @@
 """The argument ``parameters=``: the values that some parameters take, step by step."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -62,6 +62,11 @@ def range_slack(one: Range) -> float:
 def allowed_step(one: Range, dt: float | None) -> float:
     """The largest change in one step that is not reported: the rate's, and round-off."""
     return largest_step(one, dt) * (1 + _ROUND_OFF) + 1e-14 * max(map(abs, one))
+
+
+def describe_values(names: Iterable[str], values: Iterable[float]) -> str:
+    """One value of each parameter, in words."""
+    return ", ".join(f"{name} = {value + 0:g}" for name, value in zip(names, values, strict=True))
 
 
 def read_point(given: Mapping[str, Any], ranges: Mapping[str, Range]) -> Array:

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from support.scheduled_filters import DT, PATTERNS, SPEED, Known
 from support.systems import random_plant
@@ -202,6 +203,7 @@ def test_what_needs_one_set_of_gains_names_the_remedy():
         lambda: rf.hinf_norm(plant, channel, gains),
         lambda: rf.decay_rate(plant, channel, gains),
         lambda: rf.error_gain(plant, channel, gains, [0.1]),
+        lambda: rf.plotting.plot_error_gain(plant, channel, gains, ax=Figure().subplots()),
     ):
         with pytest.raises(rf.ModelError, match=r"one set of gains.*filter\.at\(v=\.\.\.\)"):
             call()

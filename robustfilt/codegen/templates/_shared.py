@@ -75,7 +75,7 @@ static inline int @_is_within(const $real *value, $real limit)
     return @_is_finite(value) && -limit <= *value && *value <= limit;
 }
 
-[measured]/* `held` has the values of the step before, unless this is the first, and gets the new. */
+[measured]/* `held` has the last step's values, unless this is the first, and gets the new ones. */
 [measured]static inline int @_take_parameters($real *held, const $real *parameters, int is_first)
 [measured]{
 [measured]    int status = @_OK;

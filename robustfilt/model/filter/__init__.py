@@ -1,1 +1,1 @@
-"""Filters with fixed gains, the signals that any filter takes, and what it returns."""
+"""Filters with fixed or scheduled gains, the signals that any filter takes, and what it returns."""

@@ -1,4 +1,4 @@
-"""Fixed-gain filters: blind ones, and those that switch on the age of a reading."""
+"""The gains of a filter: blind, or switching on the age of a reading. `_running` runs them."""
 
 from __future__ import annotations
 
@@ -72,6 +72,8 @@ class FixedGainFilter(Runnable):
 
     def to_c(self, name: str, dtype: str = "double", *, comment: str = "") -> str:
         """The text of a C99 header that runs this filter, with no allocation and no dependency.
+
+        The step of a `ScheduledFilter` takes one more array, with the values of `measured`.
 
         Parameters
         ----------

@@ -23,12 +23,43 @@ from robustfilt.model._range import Range, Scale
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._filter import Filter, FixedGainFilter, SwitchedFilter, needs_one_set
 from ._gains import gain_tables, in_order_of, require_same_pattern, system_matrices, with_tables
+from ._interpolation import interpolant
 from ._modes import Switching
 from ._recursion import run_terms
 
 
 class ScheduledFilter(FixedGainFilter):
-    """A filter whose gains follow one or two measured parameters."""
+    """A filter whose gains follow one or two measured parameters.
+
+    A design gives one for a family with a measured `Range`. This constructor joins filters that
+    were designed value by value, by a polynomial through their gains, or else nearest to them. It
+    is in the logarithm of a positive parameter whose ends differ by more than a factor of 2.
+
+    Gains that are right at each fixed value can be poor while the value changes, so the result has
+    no guarantee. `certify` bounds it.
+
+    Parameters
+    ----------
+    filters : {value: Filter, SwitchedFilter or Design}, or callable
+        With two parameters each key is a pair, in the order of `ranges`. A function takes the
+        parameters by name, and is called at up to 41 values of one, or 441 of two; with a `degree`,
+        at 2·degree + 3 values of each. The filters need the same sizes and modes, and their states
+        must mean the same.
+    degree : int, or one for each parameter, optional
+        By default the lowest that meets the gains, short of one that swings between them.
+    **ranges : Range
+        One for each parameter, with its rate. Each counts as measured.
+
+    Attributes
+    ----------
+    measured : mapping of name to Range
+    degree : mapping of name to int
+
+    Warns
+    -----
+    ModelWarning
+        If the polynomial misses a given gain by over 0.1% of the gains beside it.
+    """
 
     rows: tuple[tuple[int, ...], ...] | None
     _scales: tuple[Scale, ...]
@@ -36,6 +67,18 @@ class ScheduledFilter(FixedGainFilter):
     """The number of Chebyshev polynomials along each parameter."""
     _terms: tuple[FixedGainFilter, ...]
     """The coefficients, with the last parameter's degree running fastest."""
+
+    def __init__(
+        self,
+        filters: Mapping[Any, Any] | Callable[..., Any],
+        /,
+        *,
+        degree: int | Sequence[int] | Mapping[str, int] | None = None,
+        **ranges: Range,
+    ) -> None:
+        found = interpolant(filters, degree, ranges)
+        self._set_terms(found.terms, found.sizes, found.ranges, found.scales)
+        self._set(**found.knowledge)
 
     def _set_terms(
         self,
