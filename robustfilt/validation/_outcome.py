@@ -17,9 +17,11 @@ from robustfilt.validation.findings._error import Accuracy, accuracy
 from robustfilt.validation.findings._input import input_findings, timing_findings
 from robustfilt.validation.findings._link import link_findings
 from robustfilt.validation.findings._model import model_findings
+from robustfilt.validation.findings._parameters import parameter_findings
 from robustfilt.validation.findings._start import start_findings
 
 _FAR_START = "the first reading in row"  # the warning of a run, which knows nothing of skip
+_PASSED_RATE = "changes faster than its rate"  # another, which a finding replaces
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,16 @@ def _of_error(measured: Accuracy, is_bound: bool, has_others: bool) -> str:
     )
 
 
+def _of_drift(names: Sequence[str], failed: Sequence[str]) -> str:
+    """The search holds every unknown parameter still, so its failure convicts no drifting plant."""
+    listed = " and ".join(names)
+    return (
+        f"No plant with a constant {listed} explains the innovations. That is no finding, since "
+        f"the design allows a drift. To test the model, give the values of {listed} in "
+        f"parameters=. With no drift, the finding would be: {failed[0]}"
+    )
+
+
 def _test_model(
     subject: Subject, recordings: Sequence[Recording], runs: Sequence[Estimate], skip: int
 ) -> tuple[Reference | None, list[str], list[str]]:
@@ -73,6 +85,8 @@ def _test_model(
         return None, [], [f"The innovations were not tested: {error}"]
     if reference is None:
         return None, [], []
+    if findings and (drifting := subject.drifting(recordings)):
+        return None, [], [_of_drift(drifting, findings)]
     if not reference.innovations.can_be_tested:
         return reference, findings, ["There are too few readings to test the innovations."]
     if not reference.member:
@@ -104,6 +118,8 @@ def _limits(subject: Subject, measured: Accuracy, has_model_findings: bool) -> l
             "The innovations' tests take w as white, of unit size. An H-infinity bound holds for "
             "any w, but not for another plant."
         )
+    if subject.task is None and subject.rms_bound is not None and subject.runner.measured:
+        notes.append("Its claim is its largest bound. Its design has the bound along this path.")
     if subject.network is None:
         notes.append(
             "A filter alone does not know its plants, channel and input, so those were not tested. "
@@ -116,10 +132,13 @@ def _limits(subject: Subject, measured: Accuracy, has_model_findings: bool) -> l
 
 def outcome_of(subject: Subject, recordings: Sequence[Recording], skip: int) -> Outcome:
     of_timing = timing_findings(subject, recordings)
+    of_parameters = parameter_findings(subject, recordings, skip)
+    recordings = [one.within(subject.followed(recordings)) for one in recordings]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         runs = _runs(subject, recordings)
-    variances = [run.z_variance for run in runs if run.z_variance is not None] or None
+    claims = map(subject.claimed_variances, recordings, runs)
+    variances = [claim for claim in claims if claim is not None] or None
     errors = [
         (np.nan if one.z is None else one.z) - run.z
         for one, run in zip(recordings, runs, strict=True)
@@ -131,10 +150,11 @@ def outcome_of(subject: Subject, recordings: Sequence[Recording], skip: int) -> 
     )
     reference, of_model, model_notes = _test_model(subject, recordings, runs, skip)
     of_links, link_notes = _test_links(subject, recordings, skip)
-    others = [*of_timing, *of_links, *input_findings(subject, recordings, skip), *of_model]
+    of_input = input_findings(subject, recordings, skip)
+    others = [*of_timing, *of_parameters, *of_links, *of_input, *of_model]
     of_start = start_findings(subject, recordings, runs, reference, skip, not others)
     for text in dict.fromkeys(str(one.message) for one in caught):
-        if not (text.startswith(_FAR_START) and (skip or of_start)):
+        if _PASSED_RATE not in text and not (text.startswith(_FAR_START) and (skip or of_start)):
             warn(text)
     findings = of_start + others
     if measured.passes_claim:

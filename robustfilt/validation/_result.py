@@ -13,9 +13,6 @@ from robustfilt.validation.core._recordings import Recording
 from ._outcome import Outcome
 
 if TYPE_CHECKING:
-    pass
-
-if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
@@ -30,8 +27,9 @@ class Validation:
         The RMS of ‖z − ẑ‖ over all the recordings, and its standard error, which allows for
         correlation in time. None without a truth.
     claimed : float or None
-        An H2 bound, or the root of an estimator's mean variance over the same steps. Other filters
-        claim no RMS error.
+        An H2 bound, or the root of an estimator's mean variance over the same steps. For a
+        scheduled H2 design it is the root of the mean of ``gamma_at``². Other filters claim no RMS
+        error.
     findings : list of str
         What is amiss, each with a remedy. For a mapping, each starts with the filter's name.
     notes : list of str

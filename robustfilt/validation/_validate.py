@@ -8,7 +8,7 @@ import numpy as np
 from robustfilt._util import MatrixLike, check, count, one_blas_thread
 from robustfilt._util._seeds import Seed
 from robustfilt.errors import ModelError
-from robustfilt.validation.core._recordings import Recording, prefixed, read_recordings
+from robustfilt.validation.core._recordings import Recording, Wanted, prefixed, read_recordings
 from robustfilt.validation.core._subject import Subject
 from ._outcome import outcome_of
 from ._result import Validation
@@ -34,6 +34,12 @@ def _sizes(subjects: Mapping[Any, Subject]) -> tuple[int, int, int]:
                 f"filters[{widest!r}], so one recording cannot serve both. Validate each by itself."
             )
     return sizes
+
+
+def _wanted(subjects: Mapping[Any, Subject]) -> Wanted:
+    measured = dict.fromkeys(name for one in subjects.values() for name in one.runner.measured)
+    moving = dict.fromkeys(name for one in subjects.values() for name in one.moving)
+    return Wanted(_sizes(subjects), [*measured], [name for name in moving if name not in measured])
 
 
 def _require_steps(recordings: list[Recording], skip: int, has_truth: bool) -> None:
@@ -63,6 +69,7 @@ def validate(
     seed: Seed = 0,
     x0: Any = None,
     times: Any = None,
+    parameters: Any = None,
 ) -> Validation:
     """Hold filters against a recording: the real error, the claimed one, and what is amiss.
 
@@ -85,11 +92,14 @@ def validate(
     x0 : array_like, optional
         The plant's state at the start, or a list with one for each recording. An estimator keeps
         its own P0.
+    parameters : {name: float or array_like}, or a list with one for each recording, optional
+        The measured parameters. Each filter is told those that it follows. The values of one that
+        drifts unmeasured may be given too, so that a design's plant can be tested along them.
     """
     subjects, named = _subjects(filters), isinstance(filters, Mapping)
     skip = check.whole("skip", skip)
-    signals = {"ages": ages, "u": u, "z": z, "times": times, "x0": x0}
-    recordings = read_recordings(_sizes(subjects), y, through, seed, **signals)
+    signals = {"ages": ages, "u": u, "z": z, "times": times, "x0": x0, "parameters": parameters}
+    recordings = read_recordings(_wanted(subjects), y, through, seed, **signals)
     _require_steps(recordings, skip, z is not None)
     outcomes = {}
     for name, subject in subjects.items():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from robustfilt.errors import ModelError
 from robustfilt.estimators.fitting._likelihood import FitPoint
 from robustfilt.model.mjls._relabel import moved_plant
 from robustfilt.model.plant._plant import Plant, is_linear
-from robustfilt.model.uncertainty._family import box_of, free_names
+from robustfilt.model.uncertainty._family import free_names
 
 _MOST_VERTICES = 32
 _TOLERANCE = 0.05  # of the log-likelihood, in which a standard error is worth 0.5
@@ -29,13 +29,17 @@ def _weights(theta: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Members:
-    """`box` is (parameters, 2). One known plant has no parameters."""
+    """`box` is (parameters, 2). One known plant has no parameters.
+
+    A family's have `names`, which leave out any whose values were recorded.
+    """
 
     model: UncertainModel
     box: Array
+    names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, model: UncertainModel) -> Members:
+    def of(cls, model: UncertainModel, recorded: Container[str]) -> Members:
         if not all(map(is_linear, model.polytope.vertices)):
             raise ModelError("a plant with sectors has no Kalman filter.")
         if model.varying:
@@ -46,7 +50,8 @@ class Members:
                 "Design for an rf.Family."
             )
         if model.family is not None:
-            return cls(model, box_of(model.family))
+            names = tuple(name for name in free_names(model.family) if name not in recorded)
+            return cls(model, np.reshape([model.family.ranges[n] for n in names], (-1, 2)), names)
         return cls(model, np.tile([0.0, 1.0], (len(model.polytope) - 1, 1)))
 
     @property
@@ -55,10 +60,10 @@ class Members:
             return np.asarray(self.box.mean(axis=1))
         return 1 / np.arange(len(self.box) + 1, 1, -1)
 
-    def at(self, theta: Array) -> Plant:
+    def at(self, theta: Array, /, **recorded: float) -> Plant:
         model, plant = self.model, self.model.plant
         if model.family is not None:
-            plant = model.family.at(**dict(zip(free_names(model.family), theta, strict=True)))
+            plant = model.family.at(**dict(zip(self.names, theta, strict=True)), **recorded)
         elif len(theta):
             plant = model.polytope.at(_weights(theta))
         return moved_plant(plant, model.delays) if model.delays else plant
@@ -68,24 +73,24 @@ class Members:
             return ""
         if self.model.family is None:
             return f"the weights {_weights(theta).round(2).tolist()}"
-        each = zip(free_names(self.model.family), theta, strict=True)
+        each = zip(self.names, theta, strict=True)
         return ", ".join(f"{name} = {value:.4g}" for name, value in each)
 
     def on_bound(self, theta: Array) -> tuple[str, ...]:
         if self.model.family is None:
             return ()
         gaps = np.abs(self.box - theta[:, None]).min(axis=1) / np.ptp(self.box, axis=1)
-        return tuple(np.array(free_names(self.model.family))[gaps < 1e-6].tolist())
+        return tuple(np.array(self.names, str)[gaps < 1e-6].tolist())
 
 
 class _Likelihood:
-    """What `Scoring` climbs. `terms` gives a plant's innovations and their variances."""
+    """What `Scoring` climbs. `terms` gives a member's innovations and their variances."""
 
     is_traced = has_truth = False
 
-    def __init__(self, members: Members, terms: Callable[[Plant], Array]) -> None:
-        self.box, self._members, self._terms = members.box, members, terms
-        centre = terms(members.at(members.centre))
+    def __init__(self, members: Members, terms: Callable[[Array], Array]) -> None:
+        self.box, self._terms = members.box, terms
+        centre = terms(members.centre)
         self._counted = np.isfinite(centre[0])
         self.weights = np.ones(self._counted.sum())
         self.centre = self._point(members.centre, centre)
@@ -97,10 +102,10 @@ class _Likelihood:
 
     def __call__(self, theta: Array) -> FitPoint:
         theta = theta.clip(*self.box.T)
-        return self._point(theta, self._terms(self._members.at(theta)))
+        return self._point(theta, self._terms(theta))
 
 
-def likeliest(members: Members, terms: Callable[[Plant], Array]) -> Iterator[tuple[Array, float]]:
+def likeliest(members: Members, terms: Callable[[Array], Array]) -> Iterator[tuple[Array, float]]:
     """Local maxima and their log-likelihoods: first from the centre, and then from other starts."""
     from scipy.stats import qmc
 

@@ -1,9 +1,9 @@
 """The data that `validate` is given, as a list of single recordings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from robustfilt._util._seeds import Seed, streams
 from robustfilt.errors import ModelError
 from robustfilt.estimators.fitting._recordings import is_several, one_for_each
 from robustfilt.model._ages import LOST
+from robustfilt.model._paths import read_paths
+from robustfilt.model._range import Range
 from robustfilt.model.filter import _series as signals
 from robustfilt.model.network._channel import Channel, rows_of
 
@@ -31,6 +33,16 @@ class Recording:
     z: Array | None
     x0: Any
     times: Any
+    parameters: Mapping[str, Array]
+
+    def within(self, ranges: Mapping[str, Range]) -> "Recording":
+        """With just these parameters, each clamped to its range."""
+        clamped = {name: self.parameters[name].clip(*ends) for name, ends in ranges.items()}
+        return replace(self, parameters=clamped)
+
+    def told(self, names: Collection[str]) -> dict[str, Array] | None:
+        """``parameters=`` for a filter that measures these."""
+        return {name: self.parameters[name] for name in names} or None
 
     def ages_for(self, rows: Rows | None) -> Array | None:
         """The ages on channels that carry these rows, which need not be laid out as ours are."""
@@ -119,11 +131,49 @@ def _starts(x0: Any, number: int) -> list[Any]:
     return [x0] * number
 
 
+class Wanted(NamedTuple):
+    """The sizes of y, u and z; the parameters that some filter needs; and any others it can use."""
+
+    sizes: tuple[int, int, int]
+    measured: Sequence[str]
+    optional: Sequence[str]
+
+
+def _paths(given: Any, wanted: Wanted, runs: int, steps: int) -> dict[str, Array]:
+    """Each parameter as (runs, steps)."""
+    is_named = isinstance(given, Mapping) or hasattr(given, "columns")
+    names = [*wanted.measured, *(name for name in wanted.optional if is_named and name in given)]
+    paths = np.broadcast_to(read_paths(given, names, runs, steps), (runs, steps, len(names)))
+    return {name: paths[..., i] for i, name in enumerate(names)}
+
+
+def _parameters_of_each(given: Any, y: Any) -> list[Any]:
+    """From a list with a mapping for each recording, or from a mapping of names to lists."""
+    if isinstance(given, Mapping):
+        lists = {
+            name: [value] * len(y) if np.isscalar(value) else _listed(name, value, y)
+            for name, value in given.items()
+        }
+        return [{name: each[i] for name, each in lists.items()} for i in range(len(y))]
+    if isinstance(given, list | tuple) and len(given) != len(y):
+        raise ModelError(
+            f"y is {count(len(y), 'recording')}, but parameters lists {len(given)}. Give a mapping "
+            "of names to values for each."
+        )
+    return one_for_each("parameters", given, y)
+
+
+def _listed(name: str, value: Any, y: Any) -> list[Any]:
+    if isinstance(value, list | tuple) and len(value) == len(y):
+        return list(value)
+    return one_for_each(f"parameters[{name!r}]", value, y)
+
+
 def _split(
-    sizes: tuple[int, int, int], channels: list[Channel], seed: Seed, y: Any, given: dict[str, Any]
+    wanted: Wanted, channels: list[Channel], seed: Seed, y: Any, given: dict[str, Any]
 ) -> Iterator[Recording]:
     """The runs of one recording, or of one batch."""
-    outputs, inputs, targets = sizes
+    outputs, inputs, targets = wanted.sizes
     readings = signals.recording("y", y, outputs, missing=True)
     if not readings.size:
         raise ModelError(f"y has shape {readings.shape}, so there is nothing to filter.")
@@ -141,28 +191,37 @@ def _split(
     u = None if u is None else signals.known_input(u, inputs, runs, steps)
     z = None if z is None else _truth(z, targets, runs, steps)
     own_times = readings.ndim == 3 and np.ndim(times) == 2 and len(times) == runs
+    paths = _paths(given["parameters"], wanted, runs, steps)
     for r, x0 in enumerate(_starts(given["x0"], runs)):
         ages_r, u_r, z_r = (None if one is None else one[r] for one in (ages, u, z))
-        yield Recording(batch[r], ages_r, rows, u_r, z_r, x0, times[r] if own_times else times)
+        times_r, parameters = times[r] if own_times else times, {n: p[r] for n, p in paths.items()}
+        yield Recording(batch[r], ages_r, rows, u_r, z_r, x0, times_r, parameters)
 
 
 def read_recordings(
-    sizes: tuple[int, int, int], y: Any, through: Any, seed: Seed, **given: Any
+    wanted: Wanted, y: Any, through: Any, seed: Seed, **given: Any
 ) -> list[Recording]:
-    """`sizes` are those of y, u and z, and `given` has ages, u, z, times and x0."""
-    channels = _channels(through, sizes[0])
+    """`given` has ages, u, z, times, x0 and parameters."""
+    outputs = wanted.sizes[0]
+    channels = _channels(through, outputs)
     if channels and given["ages"] is not None:
         raise ModelError(
             "ages and through are both given. A recording with ages has crossed its network "
             "already, so leave out through; or else leave out ages."
         )
-    if not is_several(y, sizes[0]):
-        return list(_split(sizes, channels, seed, y, given))
-    lists = {name: one_for_each(name, value, y) for name, value in given.items() if name != "x0"}
+    if not is_several(y, outputs):
+        return list(_split(wanted, channels, seed, y, given))
+    lists = {name: one_for_each(name, given[name], y) for name in ("ages", "u", "z", "times")}
+    lists["parameters"] = _parameters_of_each(given["parameters"], y)
     lists["x0"] = _starts(given["x0"], len(y))
     found: list[Recording] = []
     for i, own_seed in enumerate([seed, *streams(seed, len(y) - 1)]):
         with prefixed(f"recording {i}: "):
             own = {name: each[i] for name, each in lists.items()}
-            found += _split(sizes, channels, own_seed, y[i], own)
+            found += _split(wanted, channels, own_seed, y[i], own)
+    for name in wanted.optional:
+        if len({name in one.parameters for one in found}) > 1:
+            raise ModelError(
+                f"parameters has {name} for only some recordings. Give it for all, or none."
+            )
     return found

@@ -3,7 +3,8 @@
 A robust filter's own innovations are not white, and their size depends on where in the family the
 plant is. Those of the true plant's Kalman filter are white, and of the size that it predicts. So
 the recording is held against the member of the family that makes it most likely: if even that one's
-innovations fail a test, no member explains it.
+innovations fail a test, no member explains it. The Kalman filter follows any parameter whose values
+were recorded, and the search is over the others.
 
 A linear filter starts from a prior that is far wider than the recording, so that a wrong start is
 not taken for a wrong model.
@@ -14,7 +15,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ from robustfilt.model.mjls._lifting import longest_lag
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._plant import Plant, has_multiplicative_noise, sensor_at
+from robustfilt.model.schedule._linear import LinearSchedule
 from ._dither import dither_sizes, dithered_plant, dithered_recordings
 from ._members import Members, likeliest
 from ._recordings import Recording
@@ -43,6 +45,7 @@ from ._subject import Subject, run_estimator
 _WIDER = 100.0  # than the state that alone would give the largest reading
 _WIDEST = 1e8  # times the narrowest, past which a state is seen only through round-off
 _WIDENINGS = (2, 1.5, 1, 0.5)  # powers of how far the first readings are, as factors on P0
+_LOOSER = 1e3  # than ten digits, for the polynomials in the recorded parameters
 _RESOLVED = 1e-9  # of an innovation's variance, below which the other sensors leave only round-off
 
 
@@ -155,13 +158,18 @@ def _own_start(subject: Subject, recording: Recording, plant: Plant) -> Any:
 def _builder(
     subject: Subject, plant: Plant, recordings: Sequence[Recording], skip: int
 ) -> Callable[[Any], Reference]:
-    """A function that gives the reference for any plant like this one."""
-    network = subject.network
+    """A function that gives the reference for any plant like this one.
+
+    If parameters were recorded, it takes a function from those to the plant.
+    """
+    network, followed = subject.network, subject.followed(recordings)
     assert network is not None
     starts = [_own_start(subject, one, plant) for one in recordings]
     kind: Any = KalmanFilter
     if not subject.runner.uses_ages and not ages_are_known(network, recordings):
         kind = BlindKalmanFilter
+        if followed:
+            raise ModelError(f"a filter that follows {' and '.join(followed)} needs the ages.")
     P0, runner = None, subject.runner
     if kind is KalmanFilter and not has_multiplicative_noise(plant):
         P0 = _wide_covariance(plant, network, recordings)
@@ -171,8 +179,25 @@ def _builder(
     if (dither := dither_sizes(plant, recordings)) is not None:
         recordings = dithered_recordings(recordings, dither)
 
+    schedule: LinearSchedule | None = None
+
+    def dithered(member: Any) -> Any:
+        return member if dither is None else dithered_plant(member, dither)
+
+    def scheduled(member_at: Callable[..., Plant]) -> LinearSchedule:
+        """The first fit chooses the points at which every later member is sampled."""
+        nonlocal schedule
+
+        def members(**values: float) -> Any:
+            return dithered(member_at(**values))
+
+        if schedule is None:
+            schedule = LinearSchedule.of(members, followed, _LOOSER)
+            return schedule
+        return schedule.resampled(members)
+
     def reference(member: Any) -> Reference:
-        member = member if dither is None else dithered_plant(member, dither)
+        member = scheduled(member) if followed else dithered(member)
         first = kind(member, network.given, x0=starts[0], P0=P0)
         others = [
             first if np.array_equal(x0, starts[0]) else first.with_prior(x0, P0)
@@ -212,7 +237,8 @@ def _widened_if_far(
     steps = min(n + 1, len(recording.y))
     u = None if recording.u is None else recording.u[:steps]
     lost = np.full((steps, len(estimator.rows)), LOST)
-    unread = Recording(np.nan * recording.y[:steps], lost, None, u, None, None, None)
+    paths = {name: path[:steps] for name, path in recording.parameters.items()}
+    unread = Recording(np.nan * recording.y[:steps], lost, None, u, None, None, None, paths)
     P = run_estimator(estimator, unread).P
     assert P is not None
     x0 = estimator._start.mean[:n] + operating_point_of(estimator._first).x
@@ -231,7 +257,9 @@ def _of_estimator(
     estimator = subject.runner
     assert isinstance(estimator, Estimator)
     if not isinstance(estimator, ExtendedKalmanFilter) and not estimator._has_gate:
-        return _builder(subject, estimator._first, recordings, skip)(estimator.plant)
+        plant: Any = estimator.plant
+        build = _builder(subject, estimator._first, recordings, skip)
+        return build(plant.at if estimator.measured else plant)
     own = [started_at(estimator, one.x0) for one in recordings]
     widened, own_runs = zip(*map(_widened_if_far, own, recordings, runs), strict=True)
     return Reference(widened, recordings, own_runs, skip)
@@ -240,13 +268,18 @@ def _of_estimator(
 def _of_design(
     subject: Subject, model: UncertainModel, recordings: Sequence[Recording], skip: int
 ) -> Iterator[Reference]:
-    members = Members.of(model)
+    followed = subject.followed(recordings)
+    members = Members.of(model.whole() if subject.moving else model, followed)
     regular = [replace(one, times=None) for one in recordings]  # as fixed gains take them
     build = _builder(subject, members.at(members.centre), regular, skip)
+
+    def reference(theta: Array) -> Reference:
+        return build(partial(members.at, theta) if followed else members.at(theta))
+
     best = -math.inf
-    for theta, loglik in likeliest(members, lambda plant: build(plant).terms):
+    for theta, loglik in likeliest(members, lambda theta: reference(theta).terms):
         if loglik > best + 1:
-            best, found = loglik, build(members.at(theta))
+            best, found = loglik, reference(theta)
             yield replace(found, member=members.describe(theta), on_bound=members.on_bound(theta))
 
 

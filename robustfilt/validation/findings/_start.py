@@ -60,13 +60,13 @@ def _gap(
 ) -> _Gap | None:
     steps, runner = len(run.z), subject.runner
     variance, claim = np.zeros(steps), np.full(steps, (subject.rms_bound or 0.0) ** 2)
-    if run.z_variance is not None:
-        claim = run.z_variance.sum(axis=1)
+    if (claimed := subject.claimed_variances(recording, run)) is not None:
+        claim = claimed.sum(axis=1)
     if better is not None and better.z_variance is not None:
         gaps, variance = run.z - better.z, better.z_variance.sum(axis=1)
     elif recording.z is not None:
         gaps = run.z - recording.z
-    elif isinstance(runner, FixedGainFilter) and runner._view is not None:
+    elif isinstance(runner, FixedGainFilter) and runner._view is not None and not runner.measured:
         gaps, claim = _residuals(runner, recording), np.ones(steps)
     else:
         return None
