@@ -12,10 +12,13 @@ from robustfilt.codegen._c_text import real_type
 from robustfilt.codegen._kalman_header import require_exportable
 from robustfilt.errors import ModelError
 from robustfilt.io._save_load import file_content
-from robustfilt.io.problem._problem import centre_of_problem, read_problem
+from robustfilt.io.problem._build import centre_of_problem
+from robustfilt.io.problem._problem import read_problem
 from robustfilt.model.network._channel import Channel
 from robustfilt.model.nonlinear._plant import NonlinearPlant
+from ._column_names import content_with_names
 from ._interrupt import write_output
+from ._pairs import read_pairs
 
 HELP = "design a filter from a problem file"
 _KALMAN = (
@@ -42,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     parser.add_argument(
         "--set", nargs="+", action="extend", metavar="KEY=VALUE",
-        help="add or replace keys, as in continuous=true dt=0.01",
+        help="add or replace keys, as in continuous=true dt=0.01 v.rate=4",
     )  # fmt: skip
     parser.add_argument("--float", action="store_true", help="use float in C, not double")
     parser.add_argument(
@@ -54,8 +57,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> None:
     names = None
     if options.names is not None:
-        names = {k: name or None for k, name in _pairs("--names", options.names, "Bw=B1").items()}
-    values = {k: _value(text) for k, text in _pairs("--set", options.set or [], "dt=0.01").items()}
+        names = {
+            k: name or None for k, name in read_pairs("--names", options.names, "Bw=B1").items()
+        }
+    values = {
+        k: _value(text) for k, text in read_pairs("--set", options.set or [], "dt=0.01").items()
+    }
     problem = read_problem(options.problem, names=names, values=values)
     for output in options.output:  # before the solve, which may be long
         suffix = output.suffix.casefold()
@@ -93,9 +100,13 @@ def execute(options: argparse.Namespace) -> None:
         elif output.suffix.casefold() in (".html", ".htm"):
             text = design.to_html(problem.name or options.problem.name, labels=problem.labels)
             write_output(output, text.encode(errors="replace"))
+        elif options.kalman:
+            write_output(output, content_with_names(design, problem._columns, output))
         else:
             write_output(output, file_content(design, output))
     print(_EXTENDED if is_nonlinear else _KALMAN if options.kalman else design)
+    if options.kalman and design.measured:
+        print(f"It follows {' and '.join(design.measured)}, which it must be told at every step.")
     for output in options.output:
         print(f"Wrote {output}")
 
@@ -104,21 +115,6 @@ def _c_name(output: Path) -> str:
     """A prefix for C names, from the header's file name."""
     name = re.sub(r"[^A-Za-z0-9]+", "_", output.stem).strip("_")
     return (name if name[:1].isalpha() else f"filter_{name}".rstrip("_"))[:48]
-
-
-def _pairs(option: str, words: list[str], example: str) -> dict[str, str]:
-    """KEY=TEXT, parted by spaces or commas. A comma inside brackets belongs to the text."""
-    found: dict[str, str] = {}
-    for word in words:
-        for pair in re.split(r"[,\s]+(?=[\w-]+=)(?![^\[{]*[\]}])", word.strip(", ")):
-            key, equals, text = (part.strip() for part in pair.partition("="))
-            if pair and not (key and equals):
-                raise ModelError(f"{option} takes pairs such as {example}, but it has {pair!r}.")
-            if key in found:
-                raise ModelError(f"{option} has {key} twice.")
-            if pair:
-                found[key] = text
-    return found
 
 
 def _value(text: str) -> Any:

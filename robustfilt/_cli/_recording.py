@@ -4,7 +4,7 @@ import argparse
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,16 @@ from robustfilt.estimators._extended import Kalman
 from robustfilt.estimators.core._base import started_at
 from robustfilt.io._save_load import load
 from robustfilt.io.formats._documents import read_json
-from robustfilt.io.problem._problem import centre_of_problem, read_problem
+from robustfilt.io.problem._build import centre_of_problem
+from robustfilt.io.problem._problem import read_problem
 from robustfilt.io.problem._schema import has_key
 from robustfilt.io.store._records import from_record
 from robustfilt.io.tables._header import unit_of
 from robustfilt.io.tables._measurements import Measurements, read_measurements
-from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, n_links
+from robustfilt.model.filter._filter import FixedGainFilter, n_links
 from robustfilt.model.nonlinear._plant import NonlinearPlant
+from ._column_names import ColumnNames, names_in_mat_file, names_in_record
+from ._pairs import read_pairs
 
 _MAX_NUMBERS = 80_000_000
 
@@ -43,6 +46,10 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
             f"--{stem}", nargs="+", metavar="COLUMN", help=f"other names for the {stem} columns"
         )
     parser.add_argument(
+        "--parameter", "--parameters", nargs="+", action="extend", metavar="NAME=COLUMN",
+        help="the column of a measured parameter, as in v=speed; by default the one of its name",
+    )  # fmt: skip
+    parser.add_argument(
         "--x0", nargs="+", metavar="NUMBER",
         help="the plant's state at the first row; by default its operating point, or zero",
     )  # fmt: skip
@@ -53,7 +60,7 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> None:
     parser._negative_number_matcher = re.compile(r"-\.?\d")
 
 
-def load_filter(path: Path, kalman: bool) -> tuple[Any, Mapping[str, Sequence[str]]]:
+def load_filter(path: Path, kalman: bool) -> tuple[Any, ColumnNames]:
     """The filter, design or estimator in a file, and any names that it has for the columns."""
     suffix = path.suffix.casefold()
     content = read_json(path) if suffix not in (".toml", ".mat") else None
@@ -67,10 +74,31 @@ def load_filter(path: Path, kalman: bool) -> tuple[Any, Mapping[str, Sequence[st
                 f"its filter with: robustfilt design {path.name} -o design.json"
             )
         return problem.kalman(), problem._columns
+    names = names_in_record(content, path)
     loaded = load(path) if content is None else from_record(content, path)
     if not isinstance(loaded, FixedGainFilter | Kalman | Design | Certification):
         raise ModelError(f"{path} holds a {type(loaded).__name__}, not a filter or design.")
-    return loaded, loaded._columns if isinstance(loaded, Kalman) else {}
+    if suffix == ".mat" and isinstance(loaded, Kalman):
+        names = names_in_mat_file(path)
+    return loaded, names
+
+
+def parameter_columns(
+    options: argparse.Namespace, needed: Collection[str], allowed: Collection[str] = ()
+) -> dict[str, str]:
+    """The column of each `needed` parameter, and of any that is `allowed` and --parameter names."""
+    chosen = read_pairs("--parameter", options.parameter or [], "v=speed")
+    known = [*dict.fromkeys([*needed, *allowed])]
+    for name, column in chosen.items():
+        if name not in known:
+            takes = f"takes only {', '.join(known)}" if known else "is told no parameter"
+            raise ModelError(
+                f"--parameter has {name!r}, but the filter {takes}. Write the parameter first "
+                "and its column second, as in v=speed."
+            )
+        if not column:
+            raise ModelError(f"--parameter names no column for {name}. Write {name}=COLUMN.")
+    return {name: name for name in needed} | chosen
 
 
 def read_x0(runner: FixedGainFilter | Kalman, words: list[str] | None) -> list[float] | None:
@@ -96,22 +124,24 @@ def read_recording(
     path: Path,
     options: argparse.Namespace,
     runner: FixedGainFilter | Kalman,
-    names: Mapping[str, Sequence[str]],
+    names: ColumnNames,
+    parameters: Mapping[str, str],
     more: Mapping[str, int] = FrozenMap(),
 ) -> Measurements:
     """A data file's signals. `names` are the columns to take, if the file has them.
 
-    `more` has the sizes of signals that the filter itself does not read.
+    `parameters` has the column of each. `more` has the sizes of signals that the filter itself does
+    not read.
     """
     if isinstance(runner, FixedGainFilter):
         signals: Any = runner
-        links, order = n_links(runner) if isinstance(runner, SwitchedFilter) else 0, runner.order
+        links, order = n_links(runner), runner.order
     else:
         signals, links = runner._first, len(runner.rows)
         order = (signals.n_states + 1) ** 2 + signals.n_outputs**2
     sizes = {"y": signals.n_outputs, "age": links, "u": signals.n_inputs, **more}
     chosen = {stem: getattr(options, stem) for stem in sizes}
-    data = read_measurements(path, sizes, chosen, signals.dt, names)
+    data = read_measurements(path, sizes, chosen, signals.dt, names, parameters)
     # The weights are the copies of each number that a run holds; an estimate is also held as text.
     max_rows = _MAX_NUMBERS // (order + 2 * sum(sizes.values()) + 3 * signals.n_targets)
     if len(data.y) > max_rows:

@@ -19,13 +19,16 @@ from robustfilt.model.filter._filter import (
     SwitchedFilter,
     modes_of,
     n_links,
+    pattern_of,
     with_view,
 )
+from robustfilt.model.filter._scheduled import ScheduledFilter, from_terms
 from ._interrupt import write_output
 from ._recording import (
     add_recording_arguments,
     by_line,
     load_filter,
+    parameter_columns,
     read_recording,
     read_x0,
     warnings_by_line,
@@ -39,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FILE", help="by default, standard output"
     )
+    parser.add_argument("--p", dest="phase", type=int, default=0, help=argparse.SUPPRESS)
     parser.add_argument(
         "--phase", type=int, default=0, metavar="K",
         help="for a periodic filter, the step of its period at which the first row stands",
@@ -59,13 +63,16 @@ def execute(options: argparse.Namespace) -> None:
             f"--phase is {options.phase}, but the filter's gains repeat after "
             f"{count(period, 'step')}, so it must be from 0 to {period - 1}."
         )
-    data = read_recording(options.data, options, gains, names)
+    data = read_recording(
+        options.data, options, gains, names, parameter_columns(options, gains.measured)
+    )
+    signals, told = (data.y, data.ages, data.u), data.parameters or None
     try:
         with warnings_by_line(options.data, data):
             if isinstance(gains, FixedGainFilter):
-                z = _from_phase(gains, options.phase).run(data.y, data.ages, data.u, x0=x0).z
+                z = _from_phase(gains, options.phase).run(*signals, x0=x0, parameters=told).z
             else:
-                z = started_at(gains, x0).run(data.y, data.ages, data.u).z
+                z = started_at(gains, x0).run(*signals, parameters=told).z
     except ModelError as error:
         raise ModelError(f"{options.data}: {_cause(str(error), gains, data)}") from None
     if options.output is None:
@@ -79,9 +86,14 @@ def _from_phase(gains: FixedGainFilter, phase: int) -> FixedGainFilter:
     """The filter whose step 0 is this step of the given one."""
     if not phase:
         return gains
-    assert isinstance(gains, SwitchedFilter)
-    modes = {(*key[:-1], (key[-1] - phase) % gains.period): f for key, f in modes_of(gains).items()}
-    moved: FixedGainFilter = SwitchedFilter(modes, rows=gains.rows, period=gains.period)
+    moved: FixedGainFilter
+    if isinstance(gains, ScheduledFilter):
+        terms = [_from_phase(term, phase) for term in gains._terms]
+        moved = from_terms(terms, gains._sizes, gains.measured, gains._scales)
+    else:
+        assert isinstance(gains, SwitchedFilter)
+        modes = {(*k[:-1], (k[-1] - phase) % gains.period): f for k, f in modes_of(gains).items()}
+        moved = SwitchedFilter(modes, rows=gains.rows, period=gains.period)
     moved = moved if gains._view is None else with_view(moved, gains._view)
     return moved if gains.operating_point is None else moved.around(**vars(gains.operating_point))
 
@@ -105,6 +117,7 @@ def _fitting_phase(gains: SwitchedFilter, data: Measurements) -> int | None:
 def _cause(error: str, gains: Any, data: Measurements) -> str:
     """The library's error, with a remedy that a file or the command line offers."""
     cause = by_line(error, data)
+    gains = pattern_of(gains) if isinstance(gains, FixedGainFilter) else gains
     if not isinstance(gains, SwitchedFilter) or "at phase" not in error:
         return cause
     cause = f"{cause.partition(' at phase')[0]} at that step of its period of {gains.period}."

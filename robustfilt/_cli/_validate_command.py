@@ -18,6 +18,7 @@ from ._recording import (
     add_recording_arguments,
     by_line,
     load_filter,
+    parameter_columns,
     read_recording,
     read_x0,
     warnings_by_line,
@@ -29,6 +30,7 @@ _AS_OPTIONS = {
     r"\bskip=(\d+)": r"--skip \1",
     r"\bskip is\b": "--skip is",
     r"\bas x0=": "with --x0",
+    r"\bin parameters=": "with --parameter NAME=COLUMN",
     r"Leave out z to": "Leave out that column to",
 }
 
@@ -86,7 +88,9 @@ def _read(
     more = {"z": subjects[0].signals.n_targets}
     if links := [len(one.network.links) for one in subjects if one.network is not None]:
         more["age"] = links[0]
-    data = read_recording(path, options, runner, names, more)
+    needed = [name for one in subjects for name in one.runner.measured]
+    columns = parameter_columns(options, needed, [name for one in subjects for name in one.moving])
+    data = read_recording(path, options, runner, names, columns, more)
     if options.through and data.ages is not None:
         raise ModelError(
             f"{path} has ages, so it has crossed its network already. Leave out --through."
@@ -111,6 +115,9 @@ def _validation(options: argparse.Namespace, paths: list[Path]) -> Validation:
     for name in ("y", "ages", "u", "z"):
         each = [getattr(one, name) for one in data]
         signals[name] = each if len(data) > 1 and any(one is not None for one in each) else each[0]
+    signals["parameters"] = (
+        [one.parameters for one in data] if len(data) > 1 else data[0].parameters
+    )
     given = filters if len(filters) > 1 else filters[str(options.filter)]
     try:
         with warnings_by_line(paths[0], data[0]) if len(data) == 1 else nullcontext():
@@ -139,6 +146,7 @@ def execute(options: argparse.Namespace) -> int:
             raise ModelError(f"the report must end in .html, but it is {output}.")
     found = _validation(options, paths)
     found.findings[:] = map(_in_options, found.findings)
+    found.notes[:] = map(_in_options, found.notes)
     if output is not None:
         title = f"{options.filter.name} on {', '.join(path.name for path in paths)}"
         write_output(output, found.to_html(title).encode(errors="replace"))

@@ -1,6 +1,7 @@
 """The table [parameters], and the tables whose numbers depend on it."""
 
 import graphlib
+import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 from robustfilt._util import check
 from robustfilt.errors import ModelError, TooLargeError
 from robustfilt.io.formats._size_limits import SizeLimit
+from robustfilt.model._range import Range
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import Family
 from ._expression import NAME, Expression, parse_expression
-from ._schema import canonical_key, has_key
+from ._schema import RANGE_KEYS, canonical_key, checked_table, has_key
 
 _MAX_CHARACTERS = 200_000
 _MAX_PARAMETERS = 2000
@@ -22,6 +24,7 @@ _NOT_NUMBERS = (
     "varying", "markov", "feedthrough", "timestamps", "full_multiplier", "parameter_dependent",
     "delay_dependent", "as_printed",
 )  # fmt: skip
+_INFINITY = ("inf", "infinity")
 _Builder = Callable[[Any, SizeLimit], Any]
 
 
@@ -37,6 +40,11 @@ def _evaluated(template: Any, values: Mapping[str, float]) -> Any:
 def _is_mixed(value: Any) -> bool:
     """Whether it is a list of anything but plain numbers."""
     return type(value) is list and not set(map(type, value)) <= {int, float}
+
+
+def _short_list(value: Any) -> Any:
+    """An array as a list, with enough entries to tell whether it is a range."""
+    return value.ravel()[:3].tolist() if isinstance(value, np.ndarray) else value
 
 
 def in_order(title: str, needs: Mapping[str, set[str]]) -> list[str]:
@@ -84,7 +92,7 @@ class Parameters:
         self._characters = 0
         self._constants: dict[str, float] = {}
         self._derived: dict[str, Expression] = {}
-        self._ranges: dict[str, tuple[float, float]] = {}
+        self._ranges: dict[str, Range] = {}
         self._reads: dict[str, set[str]] = {}
         """For each name, the ranges and the derived names that its value needs."""
         self._used: set[str] = set()
@@ -100,8 +108,24 @@ class Parameters:
                 f"[parameters] has the name {name[:100]!r}. Use letters, digits and _, and start "
                 "with a letter."
             )
-        value = value.ravel()[:3].tolist() if isinstance(value, np.ndarray) else value
-        return self._template(value, f"parameters.{name}", names)
+        where = f"parameters.{name}"
+        if not isinstance(value, Mapping):
+            return self._template(_short_list(value), where, names)
+        table = checked_table(where, value, RANGE_KEYS)
+        if "range" not in table:
+            raise ModelError(
+                f"{where} needs its range, as in {{ range = [8, 35], rate = 4, measured = true }}."
+            )
+        rate = table.get("rate", 0)
+        if (
+            isinstance(rate, str) and rate.strip().casefold() in _INFINITY
+        ):  # JSON has no such number
+            rate = math.inf
+        return {
+            "range": self._template(_short_list(table["range"]), f"{where}.range", names),
+            "rate": self._template(rate, f"{where}.rate", names),
+            "measured": table.get("measured", False),
+        }
 
     def _dependencies(self, names: Iterable[str]) -> set[str]:
         """The ranges and derived names on which these names depend."""
@@ -114,16 +138,27 @@ class Parameters:
             self._derived[name], self._reads[name] = entry, reads | {name}
             return
         self._require_constant(f"the range {where}", reads)
-        value = _evaluated(entry, self._constants)
+        value, motion = _evaluated(entry, self._constants), {}
+        if isinstance(value, dict):
+            value, motion = value.pop("range"), value
+            if not isinstance(value, list) or len(value) != 2:
+                raise ModelError(f"{where}.range must be two numbers, as in range = [8, 35].")
         parts = value if isinstance(value, list) else [value]
         if len(parts) not in (1, 2) or any(isinstance(p, bool | list | dict) for p in parts):
-            raise ModelError(f"{where} must be a number, an expression, or a range [low, high].")
+            raise ModelError(
+                f"{where} must be a number, an expression, or a range [low, high]. One that moves "
+                "is a table, as in { range = [8, 35], rate = 4, measured = true }."
+            )
         low, high = check.vector(where, parts)[[0, -1]].tolist()
         if low > high:
             raise ModelError(f"the range {where} runs backwards, from {low:g} to {high:g}.")
+        try:
+            ends = Range(low, high, **motion)
+        except ModelError as error:
+            raise ModelError(f"in {where}, {error}") from None
         self._reads[name] = {name} if low < high else set()
         if low < high:
-            self._ranges[name] = low, high
+            self._ranges[name] = ends
         else:
             self._constants[name] = low
 

@@ -27,6 +27,7 @@ VERTEX_KEYS = (
 )
 LOG_KEYS = ("period", "max_age", "deadline", "markov", "modulus", "columns")
 PACKET_KEYS = ("loss", "burst", "delays", "every", "phase")
+RANGE_KEYS = ("range", "rate", "measured")
 _SHARED = ("method", "order", "feedthrough", "timestamps", "budget", "solver", "full_multiplier")
 _BOUNDED = (*_SHARED, "gamma", "input_weight", "tolerance", "decay")
 OPTIONS = {

@@ -12,7 +12,7 @@ from robustfilt.errors import ModelError
 from robustfilt.io.formats._text import closest
 from robustfilt.model._ages import LOST
 from ._cells import read_numbers
-from ._header import matching, plain_name
+from ._header import UNIT, matching, plain_name
 from ._step_checks import LABELS, false_clocks, require_steps
 from ._table import BLANK, FILLED, SPACES, Table, read_source, read_table
 
@@ -31,6 +31,7 @@ class Measurements(NamedTuple):
     """The header of each column of y."""
     z: Array | None = None
     """The true signal, if it was asked for and the file has it."""
+    parameters: Mapping[str, Array] = FrozenMap()
 
 
 def _numbered_columns(table: Table, stem: str, size: int) -> list[int]:
@@ -81,12 +82,31 @@ def _truth_columns(
     return _numbered_columns(table, "z", size) if found else []
 
 
+def _parameter_column(table: Table, parameter: str, name: str) -> int:
+    """The case of its name counts where it can: V is not v beside it, and T is never the time t."""
+    remedy = (
+        f" The filter needs {parameter} at every step: name its column with --parameter "
+        f"{parameter}=COLUMN."
+    )
+    for header in (table.header, [UNIT.sub("", cell.strip()) for cell in table.header]):
+        if header.count(name) == 1:
+            return header.index(name)
+    if name == parameter and re.fullmatch(LABELS, plain_name(name)):
+        raise table.no_column(name, remedy)
+    return table.find_column(name, re.escape(plain_name(name)), remedy)
+
+
 def _signal_columns(
-    table: Table, sizes: Mapping[str, int], chosen: Mapping[str, Sequence[str] | None]
+    table: Table,
+    sizes: Mapping[str, int],
+    chosen: Mapping[str, Sequence[str] | None],
+    parameters: Mapping[str, str],
 ) -> tuple[dict[str, list[int]], list[str]]:
-    """The columns of z, u, age and y, and the names of any that were taken for y by a guess."""
+    """The columns of the parameters, z, u, age and y; and the names of any guessed to be y."""
     columns: dict[str, list[int]] = {}
     guessed: list[str] = []
+    if parameters:
+        columns["parameters"] = [_parameter_column(table, *pair) for pair in parameters.items()]
     if "z" in sizes and (truth := _truth_columns(table, sizes["z"], chosen)):
         columns["z"] = truth
     for stem in ("u", "age", "y"):
@@ -150,15 +170,15 @@ def read_measurements(
     chosen: Mapping[str, Sequence[str] | None],
     dt: float | None,
     usual: Mapping[str, Sequence[str]] = FrozenMap(),
+    parameters: Mapping[str, str] = FrozenMap(),
 ) -> Measurements:
     """`sizes` has the number of columns of "y", "age" and "u", and of "z" if it is wanted.
 
     `chosen` may name them. Otherwise the `usual` names serve, unless the file lacks one
-    of them and has numbered columns.
+    of them and has numbered columns. `parameters` has the name of each one's column.
     """
-    own = {
-        plain_name(name) for names in (*chosen.values(), *usual.values()) for name in names or ()
-    }
+    named = (*chosen.values(), *usual.values(), parameters.values())
+    own = {plain_name(name) for names in named for name in names or ()}
 
     def score(names: list[str]) -> int:
         return bool(matching(names, r"(y|ages?|u)\d*") or own & set(names))
@@ -171,14 +191,20 @@ def read_measurements(
         s: names for s, names in usual.items() if {*map(plain_name, names)} <= {*table.names}
     }
     chosen = {stem: names or (unnumbered | present).get(stem) for stem, names in chosen.items()}
-    columns, guessed = _signal_columns(table, sizes, chosen)
+    columns, guessed = _signal_columns(table, sizes, chosen, parameters)
     order = [i for found in columns.values() for i in found]
-    table = _step_rows(table, only_signals=table.width == len(order) and "u" not in columns)
+    always_filled = columns.keys() & {"u", "parameters"}
+    table = _step_rows(table, only_signals=table.width == len(order) and not always_filled)
     values = read_numbers(table, order, whole=columns.get("age", ()))
     ends = np.cumsum([len(found) for found in columns.values()])
     parts = dict(zip(columns, np.hsplit(values, ends[:-1]), strict=True))
     if "u" in parts and np.isnan(parts["u"]).any():
         raise table.error(int(np.argmax(np.isnan(parts["u"]).any(axis=1))), "u is missing.")
+    paths = dict(zip(parameters, np.transpose(parts.get("parameters", [])), strict=True))
+    for name, path_values in paths.items():
+        if (missing := np.isnan(path_values)).any():
+            cause = f"{name} is missing, but it is needed at every step. Repeat its last value."
+            raise table.error(int(missing.argmax()), cause)
     if "age" in parts:
         ageless = ~np.isnan(parts["y"]).any(axis=1)
         for column in columns["age"]:
@@ -192,4 +218,4 @@ def read_measurements(
     require_steps(table, order, dt)
     names = [table.header[i] for i in columns["y"]]
     y, ages, u, z = parts["y"], parts.get("age"), parts.get("u"), parts.get("z")
-    return Measurements(y, ages, u, table.lines, guessed, names, z)
+    return Measurements(y, ages, u, table.lines, guessed, names, z, paths)
