@@ -61,3 +61,13 @@ def test_stored_kalman_filters_equal_those_built_afresh():
         assert rf.load(FOLDER / f"version3-{name}.json").run(y, u=y[:, 0]).z == pytest.approx(
             wanted
         )
+
+
+def test_a_stored_scheduled_filter_has_the_gains_that_it_was_made_from():
+    gains = rf.load(FOLDER / "version3-scheduled.json")
+    assert gains.measured == {
+        "v": rf.Range(1, 10, rate=2, measured=True),
+        "load": rf.Range(-1, 3, rate=np.inf, measured=True),
+    }
+    read = gains.at(v=4, load=2).modes[0]
+    assert (read.G.item(), read.K.item()) == pytest.approx((0.1 * np.log(4), 2 * np.log(4) + 2))

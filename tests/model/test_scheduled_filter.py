@@ -115,6 +115,13 @@ def test_a_refused_step_leaves_a_live_filter_as_it_was():
     assert_array_equal(*(one.step([3, 4], 1, parameters={"v": 9.6}).z for one in (live, twin)))
 
 
+def test_a_switched_filter_runs_from_a_pickle_that_has_only_its_gains():
+    gains = rf.SwitchedFilter({0: rf.Filter(0.5, 1, 1), rf.LOST: rf.Filter(1, 0, 1)})
+    del vars(gains)["_switching"]
+    z = pickle.loads(pickle.dumps(gains)).run([2, None, 0, 0]).z
+    assert_array_equal(z[:, 0], [0, 2, 2, 1])
+
+
 @pytest.mark.parametrize(
     ("parameters", "message"),
     [

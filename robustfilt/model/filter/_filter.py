@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -212,6 +211,7 @@ class SwitchedFilter(FixedGainFilter):
     modes: Mapping[Any, Filter]
     rows: tuple[tuple[int, ...], ...] | None
     _by_mode: Mapping[Mode, Filter]
+    _switching: Switching
 
     def __init__(
         self,
@@ -260,9 +260,14 @@ class SwitchedFilter(FixedGainFilter):
             _by_mode=FrozenMap(by_mode),
             **{name: getattr(first, name) for name in shared},
         )
+        self._set(_switching=self._find_switching())
 
-    @cached_property
-    def _switching(self) -> Switching:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**state)
+        if "_switching" not in state:  # an older pickle
+            self._set(_switching=self._find_switching())
+
+    def _find_switching(self) -> Switching:
         reads = np.array([f.K.any(axis=0) | f.J.any(axis=0) for f in self._each_mode()])
         return Switching(tuple(self._by_mode), self.rows, self.period, reads)
 

@@ -1,7 +1,7 @@
 """A filter as one mapping of matrices, and copies of it with some of them changed."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,13 @@ def gain_tables(gains: FixedGainFilter, *, with_zeros: bool = False) -> dict[str
     each = [filter_matrices(f, n_inputs=gains.n_inputs) for f in modes]
     names = [name for name in FILTER_MATRICES if with_zeros or name in present]
     return {name: np.array([M[name] for M in each]) for name in names}
+
+
+def stacked_tables(filters: Sequence[FixedGainFilter]) -> dict[str, Array]:
+    """Each matrix that some filter has, as (filter, mode, row, column). Their modes match."""
+    each = [gain_tables(one, with_zeros=True) for one in filters]
+    present = {name for one in filters for f in all_gains(one) for name in filter_matrices(f)}
+    return {name: np.array([own[name] for own in each]) for name in each[0] if name in present}
 
 
 def system_matrices(gains: FixedGainFilter) -> Array:

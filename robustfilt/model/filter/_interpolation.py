@@ -24,7 +24,7 @@ from robustfilt.model._paths import describe_values, read_point
 from robustfilt.model._range import Range, Scale
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._filter import Filter, FixedGainFilter, SwitchedFilter
-from ._gains import gain_tables, in_order_of, require_same_pattern, with_tables
+from ._gains import in_order_of, require_same_pattern, stacked_tables, with_tables
 
 _EXACT = 1e-10  # a miss at which no higher degree is tried
 _NOTICED = 1e-3  # a miss that is warned of
@@ -88,9 +88,7 @@ class _Table:
             require_same_pattern(
                 one, self.first, f"the filter at {place}", f"that at {self.places[0]}", _ALIKE
             )
-        each = [gain_tables(in_order_of(f, self.first), with_zeros=True) for f in self.filters]
-        present = {name for one in self.filters for name in gain_tables(one)}
-        tables = {n: np.array([own[n] for own in each]) for n in each[0] if n in present}
+        tables = stacked_tables([in_order_of(one, self.first) for one in self.filters])
         self.shapes = {name: M.shape[1:] for name, M in tables.items()}
         self.names = [name for name, M in tables.items() for _ in range(M[0].size)]
         self.gains = np.hstack([M.reshape(len(M), -1) for M in tables.values()])

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from robustfilt.model._paths import read_point
 from robustfilt.model._range import Range, Scale
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._filter import Filter, FixedGainFilter, SwitchedFilter, needs_one_set
-from ._gains import gain_tables, in_order_of, require_same_pattern, system_matrices, with_tables
+from ._gains import in_order_of, require_same_pattern, stacked_tables, system_matrices, with_tables
 from ._interpolation import interpolant
 from ._modes import Switching
 from ._recursion import run_terms
@@ -67,6 +67,10 @@ class ScheduledFilter(FixedGainFilter):
     """The number of Chebyshev polynomials along each parameter."""
     _terms: tuple[FixedGainFilter, ...]
     """The coefficients, with the last parameter's degree running fastest."""
+    _system_terms: Array
+    """Their `system_matrices`, as (mode, term, row, column)."""
+    _switching: Switching | None
+    """None if it is blind."""
 
     def __init__(
         self,
@@ -93,6 +97,11 @@ class ScheduledFilter(FixedGainFilter):
         self._set(rows=first.rows if isinstance(first, SwitchedFilter) else None)
         self._set(measured=FrozenMap(ranges), _scales=tuple(scales))
         self._set(_sizes=tuple(sizes), _terms=tuple(terms))
+        stacked = np.stack([system_matrices(term) for term in terms], axis=1)
+        self._set(_system_terms=check.frozen(stacked), _switching=None)
+        if isinstance(first, SwitchedFilter):
+            reads = stacked[..., first.order : first.order + first.n_outputs].any(axis=(1, 2))
+            self._set(_switching=first._switching._replace(reads=np.asarray(reads)))
 
     @property
     def degree(self) -> Mapping[str, int]:
@@ -109,35 +118,15 @@ class ScheduledFilter(FixedGainFilter):
         It takes the same signals and the same x0, and has no guarantee.
         """
         (weights,) = weights_at(self, read_point(parameters, self.measured)[None])
-        tables = {name: np.tensordot(weights, M, 1) for name, M in self._tables.items()}
+        tables = {
+            name: np.tensordot(weights, M, 1) for name, M in stacked_tables(self._terms).items()
+        }
         known: dict[str, Any] = {
             "operating_point": self.operating_point,
             "_lossless": self._lossless,
         }
         known["_view"] = self._view and self._view.states_only()
         return with_tables(self._pattern, tables)._with(**{k: v for k, v in known.items() if v})
-
-    @cached_property
-    def _tables(self) -> dict[str, Array]:
-        """Each matrix that some term has, as (term, mode, row, column)."""
-        each = [gain_tables(term, with_zeros=True) for term in self._terms]
-        present = {name for term in self._terms for name in gain_tables(term)}
-        return {
-            name: check.frozen(np.array([tables[name] for tables in each]))
-            for name in each[0]
-            if name in present
-        }
-
-    @cached_property
-    def _system_terms(self) -> Array:
-        """The `system_matrices`, as (mode, term, row, column)."""
-        return check.frozen(np.stack([system_matrices(term) for term in self._terms], axis=1))
-
-    @cached_property
-    def _switching(self) -> Switching | None:
-        each = [term._switching for term in self._terms if isinstance(term, SwitchedFilter)]
-        reads = np.any([one.reads for one in each], axis=0)
-        return each[0]._replace(reads=np.asarray(reads)) if each else None
 
     @property
     def _pattern(self) -> FixedGainFilter:
@@ -207,4 +196,5 @@ def weights_at(gains: ScheduledFilter, points: Array) -> Array:
 
 def coefficient_tables(gains: ScheduledFilter) -> dict[str, Array]:
     """Each matrix, with an axis for each parameter's degree, and then (mode, row, column)."""
-    return {name: M.reshape(*gains._sizes, *M.shape[1:]) for name, M in gains._tables.items()}
+    tables = stacked_tables(gains._terms)
+    return {name: M.reshape(*gains._sizes, *M.shape[1:]) for name, M in tables.items()}
