@@ -7,16 +7,19 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from robustfilt._util import Array
+from robustfilt.model._range import Range, measured_among
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.filter._known_input import as_inputs, join_filter, join_plant, split_filter
-from robustfilt.model.mjls._lifting import without_idle_noise
+from robustfilt.model.mjls._lifting import sensors_differ, without_idle_noise
 from robustfilt.model.mjls._relabel import moved_channel, moved_plant
 from robustfilt.model.network._network import Network, bind
 from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant, as_linear, is_linear
 from robustfilt.model.plant._spectrum import Spectrum
-from robustfilt.model.uncertainty._family import Family, at_largest_noise
+from robustfilt.model.uncertainty._family import Family, at_largest_noise, corners_of
 from robustfilt.model.uncertainty._polytope import Polytope
 
 MOST_CORNERS = 128
@@ -67,6 +70,25 @@ class UncertainModel:
         return {name: ends for family in families for name, ends in family.ranges.items()}
 
     @property
+    def moving(self) -> Mapping[str, Range]:
+        """Those of `searched_ranges` that have a rate, or are measured."""
+        return {} if self.family is None else self.family.moving
+
+    @property
+    def measured(self) -> Mapping[str, Range]:
+        return measured_among(self.moving)
+
+    @property
+    def moves_sensors_in_flight(self) -> bool:
+        """Whether C may change while a reading is on its way, where the arrival's C counts."""
+        if self.family is None or not any(one.rate for one in self.moving.values()):
+            return False
+        late = np.array([max(ages, default=0) > 0 for ages in self.network.ages_by_row])
+        if not (late & ~self.network.at_sensor).any():
+            return False
+        return sensors_differ([self.plant, *corners_of(self.family, MOST_CORNERS)], self.network)
+
+    @property
     def varying(self) -> bool:
         return self.polytope.varying and len(self.polytope) > 1
 
@@ -114,7 +136,7 @@ class UncertainModel:
         """The model with the same worst norms, which spends no dimension on the size of a noise."""
         if (given := self.family) is None or self.noise_ranges:
             return self
-        face = at_largest_noise(given, keep=self.channels.ranges if self.channels else ())
+        face = at_largest_noise(given, keep=[*self.measured, *getattr(self.channels, "ranges", ())])
         fixed = {name: ends for name, ends in given.ranges.items() if ends != face.ranges[name]}
         return replace(self, family=face, noise_ranges=fixed, whole_family=given) if fixed else self
 

@@ -23,7 +23,6 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebadd, chebmul
 
 from robustfilt._util import Array
 from robustfilt.design.core._proof import CheckFailed
@@ -35,6 +34,7 @@ from robustfilt.design.direct.system._error_systems import (
 )
 from robustfilt.design.direct.system._linalg import triangular_inverse
 from robustfilt.model.polynomial import _chebyshev as chebyshev
+from robustfilt.model.polynomial._majorant import Majorant, coefficient_norms
 
 _EPS = float(np.finfo(float).eps)
 _TAIL = 0.1  # of the 1 that ‖E‖ may reach, for the degrees that the grid does not hold
@@ -111,56 +111,6 @@ def _mean_square(batch: ErrorSystems, P: Array, h: Array) -> Array:
     return np.asarray(traces + (batch.chain @ h[..., None])[..., 0] - h)
 
 
-def _norms(coefficients: Array, dimension: int) -> Array:
-    """For each coefficient, a bound on the norms of its matrices."""
-    norms = np.sqrt(np.einsum("...ij,...ij->...", coefficients, coefficients))
-    first = (0,) * dimension
-    norms[first] = np.linalg.norm(coefficients[first], 2, axis=(-2, -1))
-    return np.asarray(norms.reshape(*norms.shape[:dimension], -1).max(axis=-1))
-
-
-class _Majorant:
-    """For each axis, bounds on the summed norms of a polynomial's coefficients of each degree.
-
-    T_a T_b = (T_(a+b) + T_|a−b|) / 2 has no negative term, so majorants add and multiply as scalar
-    Chebyshev series do.
-    """
-
-    def __init__(self, series: Sequence[Array]) -> None:
-        self.series = series
-
-    @classmethod
-    def of(cls, norms: Array) -> _Majorant:
-        """From a bound on the norm of each coefficient."""
-        each = [
-            np.moveaxis(norms, i, 0).reshape(size, -1).sum(1) for i, size in enumerate(norms.shape)
-        ]
-        return cls([*each, np.array([norms.sum()])])
-
-    def __add__(self, other: _Majorant) -> _Majorant:
-        return _Majorant(list(map(chebadd, self.series, other.series)))
-
-    def __mul__(self, other: _Majorant) -> _Majorant:
-        return _Majorant(list(map(chebmul, self.series, other.series)))
-
-    @property
-    def total(self) -> float:
-        """A bound on the polynomial's norm on the box."""
-        return float(self.series[-1][0])
-
-    def aliasing(self, sizes: Sequence[int]) -> float:
-        """How far the polynomial can be from its interpolant on a grid of Gauss's points.
-
-        There a T of a higher degree equals 0 or ± a lower one, so it errs by at most 2.
-        """
-        return 2 * sum(float(s[size:].sum()) for s, size in zip(self.series, sizes, strict=False))
-
-    def sizes(self, allowed: float) -> list[int]:
-        """The smallest grid whose aliasing is within `allowed`."""
-        tails = [2 * np.cumsum(s[::-1]) * (len(self.series) - 1) for s in self.series[:-1]]
-        return [max(int((tail > allowed).sum()), 1) for tail in tails]
-
-
 def _round_off(systems: JumpSystems, gains: Array, cell: Cell) -> Array:
     """How far round-off in restricting, closing and changing basis can move each entry."""
     dimension, n = len(cell.box), len(cell.basis)
@@ -177,19 +127,19 @@ def _round_off(systems: JumpSystems, gains: Array, cell: Cell) -> Array:
 
 def _bounds(
     closed: ErrorSystems, storage: Array, columns: slice, errors: Array, dimension: int
-) -> tuple[_Majorant, float]:
+) -> tuple[Majorant, float]:
     """A majorant of some rows and columns of Φ, and how far the errors of M and Z can move them."""
-    M = _Majorant.of(_norms(closed.step[..., columns], dimension))
-    Z = _Majorant.of(_norms(closed.error[..., columns], dimension))
-    P = _Majorant.of(_norms(storage, dimension))
-    weights = _Majorant.of(np.abs(closed.weights).sum(axis=-1).max(axis=-1))
+    M = Majorant.of(coefficient_norms(closed.step[..., columns], dimension))
+    Z = Majorant.of(coefficient_norms(closed.error[..., columns], dimension))
+    P = Majorant.of(coefficient_norms(storage, dimension))
+    weights = Majorant.of(np.abs(closed.weights).sum(axis=-1).max(axis=-1))
     parts = np.split(errors[..., columns], [closed.size], axis=1)
     dM, dZ = (float(np.linalg.norm(part, 2, axis=(1, 2)).max()) for part in parts)
     PM = P.total * M.total
     if dM * PM > _NEGLIGIBLE:  # the product with M's constant term can be far smaller than that
         first = closed.step[(0,) * dimension][..., columns]
         rest = max(M.total - float(np.linalg.norm(first, 2, axis=(1, 2)).max()), 0.0)
-        product = float(_norms(closed.after(storage) @ first, dimension).sum())
+        product = float(coefficient_norms(closed.after(storage) @ first, dimension).sum())
         PM = min(PM, product + P.total * (rest + _EPS * closed.size * M.total))
     moved = dM * (2 * PM + P.total * dM) + dZ * (2 * Z.total + dZ)
     return weights * (M * P * M + Z * Z), weights.total * moved
@@ -201,20 +151,20 @@ def cell_margin(systems: JumpSystems, gains: Array, cell: Cell) -> float:
     dimension, n = len(cell.box), len(cell.basis)
     closed = error_system_on(systems, gains, cell.box).in_basis(cell.basis, cell.noise)
     errors, level = _round_off(systems, gains, cell), cell.level * cell.noise**2
-    P = _Majorant.of(_norms(cell.P, dimension))
+    P = Majorant.of(coefficient_norms(cell.P, dimension))
     whole, moved = _bounds(closed, cell.P, slice(n if cell.N is None else None), errors, dimension)
     whole = whole + P
     if cell.N is not None:
-        N = _Majorant.of(_norms(cell.N, dimension))
+        N = Majorant.of(coefficient_norms(cell.N, dimension))
         whole = whole + N * N
     if not whole.total + moved < 1 / _EPS:
         raise Unresolved(-np.inf, np.zeros(dimension), np.inf)
     sizes = whole.sizes(_TAIL)
     if cell.h is not None:
         traces, traces_moved = _bounds(closed, cell.P, slice(n, None), errors, dimension)
-        h = _Majorant.of(np.abs(cell.h).max(axis=-1))
-        traces = traces * _Majorant.of(np.full((1,) * dimension, closed.n_disturbances))
-        traces = traces + _Majorant.of(np.abs(closed.chain).sum(axis=-1).max(axis=-1)) * h + h
+        h = Majorant.of(np.abs(cell.h).max(axis=-1))
+        traces = traces * Majorant.of(np.full((1,) * dimension, closed.n_disturbances))
+        traces = traces + Majorant.of(np.abs(closed.chain).sum(axis=-1).max(axis=-1)) * h + h
         sizes = list(map(max, sizes, traces.sizes(_SCALAR_TAIL * level)))
     E, squares = _on_grid(closed, cell, level, sizes)
     operations = _EPS * (closed.rows.shape[-1] + sum(sizes)) * np.sqrt(math.prod(sizes))
@@ -223,7 +173,7 @@ def cell_margin(systems: JumpSystems, gains: Array, cell: Cell) -> float:
     norms = _sharper_norms(E, dimension)
     margin = 1 - norms.sum() - whole.aliasing(sizes) - round_off  # since no T passes 1 on the box
     if not margin > 0:
-        by_axis = zip(_Majorant.of(norms).series, cell.P.shape[:dimension], strict=False)
+        by_axis = zip(Majorant.of(norms).series, cell.P.shape[:dimension], strict=False)
         beyond = [series[size:].sum() for series, size in by_axis]
         raise Unresolved(margin, np.array(beyond), round_off)
     # P cannot turn singular while the inequality is strict, so one point shows that it is positive.
@@ -276,7 +226,7 @@ def _interpolate_in_place(values: Array, dimension: int) -> None:
 
 
 def _sharper_norms(coefficients: Array, dimension: int) -> Array:
-    """Like `_norms`, but closer to the largest singular value where it matters."""
+    """Like `coefficient_norms`, but closer to the largest singular value where it matters."""
     C = coefficients.reshape(-1, *coefficients.shape[dimension:])
     norms = np.sqrt(np.einsum("...ij,...ij->...", C, C))
     large = norms.max(axis=1) > 0.05 / len(C)

@@ -10,8 +10,9 @@ Gains have the axes (set, xf⁺ and ẑ, xf and y), and a gradient has the plant
 The derivation is our own; see docs/direct.md.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -108,19 +109,51 @@ class AffineErrorSystems:
     """
 
     def __init__(self, systems: JumpSystems, pattern: GainPattern, gains: Array) -> None:
-        self.pattern, self._systems, r = pattern, systems, pattern.order
-        self.n_plants, modes = len(systems.rows), len(systems.modes)
-        basis = whitened_basis(systems.closed(pattern.per_mode(gains, modes)))
-        self._idle = systems.closed(pattern.per_mode(0 * gains, modes)).in_basis(basis)
-        self._read = systems.signals(r)[1]
+        modes = len(systems.modes)
         sensors = pattern.by_term(pattern.sensors, len(systems.successor))
+        self._connect(
+            systems, pattern, sensors, *(pattern.per_mode(M, modes) for M in (gains, 0 * gains))
+        )
+        self._one_channel = bool((systems.weights == systems.weights[0]).all())
+
+    @classmethod
+    def scheduled(
+        cls, systems: JumpSystems, patterns: Sequence[GainPattern], factors: Array, gains: Array
+    ) -> Self:
+        """For gains that are a sum of terms, side by side, of which the first is constant.
+
+        Each plant has its own pattern, and its own row of `factors` for the terms.
+        """
+        found, modes, terms = cls.__new__(cls), len(systems.modes), len(systems.successor)
+        each = np.einsum(
+            "bt,srtc->bsrc", factors, gains.reshape(*gains.shape[:2], len(factors.T), -1)
+        )
+        pairs = list(zip(patterns, each, strict=True))
+        found._connect(
+            systems,
+            replace(patterns[0], free=np.tile(patterns[0].free, len(factors.T))),
+            np.array([one.by_term(one.sensors, terms) for one in patterns]),
+            np.array([one.per_mode(M, modes) for one, M in pairs]),
+            np.array([one.per_mode(0 * M, modes) for one, M in pairs]),
+        )
+        read = factors[:, None, :, None, None] * found._read[:, :, None]
+        found._read, found._one_channel = read.reshape(*read.shape[:2], -1, read.shape[-1]), False
+        return found
+
+    def _connect(
+        self, systems: JumpSystems, pattern: GainPattern, sensors: Array, gains: Array, idle: Array
+    ) -> None:
+        """`gains` are completed, and `idle` is what that leaves of them with no free gain."""
+        self.pattern, self._systems, r = pattern, systems, pattern.order
+        self.n_plants, basis = len(systems.rows), whitened_basis(systems.closed(gains))
+        self._idle = systems.closed(idle).in_basis(basis)
+        self._read = systems.signals(r)[1]
         # The gains act on the innovation, which is y less what the internal model predicts.
         self._read[..., r:, :] -= sensors @ self._read[..., : pattern.n_tracked, :]
         self._read[..., : len(basis)] = self._read[..., : len(basis)] @ basis
         self._write = np.zeros((r + systems.n_targets,) * 2)
         self._write[:r, :r] = triangular_inverse(basis)[-r:, -r:]
         self._write[r:, r:] = -np.eye(systems.n_targets)
-        self._one_channel = bool((systems.weights == systems.weights[0]).all())
         self.barrier = 0.0
         """The weight of what keeps the filter's rate below `GainPattern.decay`."""
 
@@ -199,6 +232,11 @@ class AffineErrorSystems:
             symmetric_part(self.pattern.by_set(self._read @ moments)),
             np.zeros(len(P), bool),
         )
+
+    def slope_of_energy(self, batch: ErrorSystems, response: Response) -> Array:
+        """The gradient of the error's energy from the second moments that `response` holds."""
+        moments = self._moments(batch, response, np.ones(len(batch)))
+        return self._slope(batch, response.P[:, 0], batch.error, moments)
 
     def slope_of_moment(
         self, batch: ErrorSystems, white: Response, P: Array, weights: Array

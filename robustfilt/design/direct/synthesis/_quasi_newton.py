@@ -56,7 +56,7 @@ def curvature(now: Evaluation, weights: Array) -> tuple[Array, Array, Array]:
     return P_ff, X, fractions
 
 
-def _first_inverse(
+def first_inverse(
     pattern: GainPattern, now: Evaluation, weights: Array
 ) -> Callable[[Array], Array]:
     """g ↦ ½ P_ff⁻¹ g X⁻¹ in the rows of xf, and ½ g X⁻¹ in those of ẑ.
@@ -134,7 +134,7 @@ def descend(cost: Objective, gains: Array, stage: Stage) -> tuple[Array, Evaluat
     merits, length = [_merit(now.values, now.is_constraint, softness)], 0.5
     for _ in range(stage.steps):
         g = now.gradients.reshape(len(now.values), -1)
-        directions = _inverse_times(g, moves, changes, _first_inverse(pattern, now, weights + 1e-3))
+        directions = _inverse_times(g, moves, changes, first_inverse(pattern, now, weights + 1e-3))
         if not np.isfinite(directions).all():
             break
         overlaps = symmetric_part(g @ directions.T)

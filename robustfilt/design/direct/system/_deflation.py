@@ -61,7 +61,7 @@ def _modes_like(centre: NondecayingModes, system: JumpSystems) -> NondecayingMod
     return modes
 
 
-def _deflated(rows: Array, n: int, modes: NondecayingModes, T: Array) -> Array:
+def deflated_rows(rows: Array, n: int, modes: NondecayingModes, T: Array) -> Array:
     """The rows in (b, w). It is linear in them, so it serves coefficients too."""
     rows = np.delete(rows, modes.pivots, axis=-1)
     drift, rest = rows[..., modes.pivots, :], np.setdiff1d(np.arange(n), modes.pivots)
@@ -155,7 +155,7 @@ class DeflatedPlants(FittedPlants):
         self.task, self.model, self.space = whole.task, whole.model, whole.space
         self._whole, self._centre, self._find_T = whole, centre, find_T
 
-    def _one(self, system: JumpSystems, point: Array) -> tuple[NondecayingModes, Array]:
+    def frame(self, system: JumpSystems, point: Array) -> tuple[NondecayingModes, Array]:
         """The non-decaying modes of one system, and T."""
         try:
             modes = _modes_like(self._centre, system) if self._centre.values else self._centre
@@ -164,7 +164,7 @@ class DeflatedPlants(FittedPlants):
             error.point = point
             raise
 
-    def _with(self, systems: JumpSystems, rows: Array) -> JumpSystems:
+    def with_rows(self, systems: JumpSystems, rows: Array) -> JumpSystems:
         """The systems with these deflated rows."""
         size = systems.size - len(self._centre.pivots)
         n_drift = rows.shape[-2] - size - (systems.rows.shape[-2] - systems.size)
@@ -173,10 +173,10 @@ class DeflatedPlants(FittedPlants):
     def at(self, points: Array) -> JumpSystems:
         systems = self._whole.at(points)
         each = [
-            _deflated(rows, systems.size, *self._one(systems[k], points[k]))
+            deflated_rows(rows, systems.size, *self.frame(systems[k], points[k]))
             for k, rows in enumerate(systems.rows)
         ]
-        return self._with(systems, np.array(each))
+        return self.with_rows(systems, np.array(each))
 
     @cached_property
     def patches(self) -> list[Patch]:
@@ -189,21 +189,25 @@ class DeflatedPlants(FittedPlants):
 
         def deflated_at(local: Array) -> tuple[Array, NondecayingModes, Array]:
             system = series_at(systems, local[None])[0]
-            return system.rows, *self._one(system, patch.point(local))
+            return system.rows, *self.frame(system, patch.point(local))
 
         rows, modes, T = deflated_at(np.zeros(p))
         changes = systems.rows[constant_term(systems) == 0][..., :n]
         if (np.abs(changes @ modes.V) <= 1e-12 * np.abs(rows[..., :n]) @ modes.sizes).all():
-            return [Patch(self._with(systems, _deflated(systems.rows, n, modes, T)), patch.corners)]
+            return [
+                Patch(
+                    self.with_rows(systems, deflated_rows(systems.rows, n, modes, T)), patch.corners
+                )
+            ]
         # V changes with the parameters, so the deflated system is fitted anew.
-        terms = np.abs(_deflated(np.abs(rows), n, replace(modes, V=-modes.sizes), np.abs(T)))
+        terms = np.abs(deflated_rows(np.abs(rows), n, replace(modes, V=-modes.sizes), np.abs(T)))
         noises = terms[..., n - len(modes.pivots) :]
         noises[:] = noises.max(axis=-1, keepdims=True)
         accuracy = Accuracy(1e-10, terms.ravel(), np.full(terms.size, 1e-13 * terms.max()))
 
         def entries(local: Array) -> Array:
             rows, modes, T = deflated_at(local)
-            return _deflated(rows, n, modes, T).ravel()
+            return deflated_rows(rows, n, modes, T).ravel()
 
         try:
             found = fitted(entries, np.tile([-1.0, 1.0], (p, 1)), accuracy).dense()
@@ -217,7 +221,7 @@ class DeflatedPlants(FittedPlants):
             part = replace(systems, weights=chebyshev.restricted(systems.weights, box))
             corners = np.array([patch.point(corner) for corner in chebyshev.grid(list(box))])
             rows = piece.reshape(*piece.shape[:-1], *terms.shape)
-            parts.append(Patch(self._with(part, rows), corners.reshape(patch.corners.shape)))
+            parts.append(Patch(self.with_rows(part, rows), corners.reshape(patch.corners.shape)))
         return parts
 
 

@@ -99,11 +99,11 @@ class JumpSystems:
         return wide[..., : last + order, :], wide[..., last + order :, :]
 
     def closed(self, gains: Array, constant: Array | float = 1.0) -> ErrorSystems:
-        """The error systems under ``gains[mode] = [[G, K], [L, J]]``."""
+        """The error systems under ``gains[mode] = [[G, K], [L, J]]``, shared or their own."""
         order = gains.shape[-1] - self.n_outputs
         rows, read = self.signals(order, constant)
-        acting = np.tile(gains, (len(self.successor) // len(gains), 1, 1))
-        acting[:, order:] *= -1
+        acting = np.tile(gains, (len(self.successor) // gains.shape[-3], 1, 1))
+        acting[..., order:, :] *= -1
         rows[..., self.size :, :] += acting @ read
         return ErrorSystems(rows, self.weights, self.size + order, self.successor, len(self.modes))
 

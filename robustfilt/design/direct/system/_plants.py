@@ -134,7 +134,8 @@ class FittedPlants(LiftedPlants):
         every = np.vstack(flat)
         generic = np.random.default_rng(0).uniform(1, 2, (len(every), 1)) * every
         typical = [surrogate.with_entries(M.sum(axis=0)) for M in (np.abs(every), generic)]
-        layout = history_layout(*self.model.augmented(typical, keep_noise=True))
+        joined = self.model.augmented(typical, keep_noise=True)
+        layout = history_layout(*joined, whole_states=self.model.moves_sensors_in_flight)
         for piece, entries in zip(surrogate.polynomial.pieces, flat, strict=True):
             used = np.union1d(np.flatnonzero(entries.any(axis=1)), [0])
             plants = [surrogate.with_entries(M) for M in (0 * entries[0], *entries[used])]

@@ -1,0 +1,1 @@
+"""Find a parameter-dependent Lyapunov function by LMIs, and prove that it holds everywhere."""
