@@ -15,6 +15,8 @@ from robustfilt.design.core._task import DEFAULT_TOLERANCE, MEASURES, NORMS, Fil
 from robustfilt.design.direct.search._worst_plant import search_worst
 from robustfilt.design.direct.system._effort import n_error_states, search_cost
 from robustfilt.design.direct.system._plants import LiftedPlants
+from robustfilt.design.scheduled._effort import search_cost as sweep_search_cost
+from robustfilt.design.scheduled._sweeps import worst_drive
 from robustfilt.design.select._catalogue import method_names
 from robustfilt.design.select._dispatch import RunOptions
 from robustfilt.design.select._refusals import require_searchable
@@ -23,11 +25,12 @@ from robustfilt.model.network._network import ChannelLike
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._polytope import Polytope
-from ._delivery import with_plant_states
+from ._delivery import at_centre, with_plant_states
 from ._request import for_budget, for_filter, for_search, make_task
 from ._result import Certification, Design
 from ._stable import other_measure
 from ._worst_case import WorstCase, describe_worst
+from ._worst_drive import describe_drive
 
 
 def design_filter(
@@ -92,10 +95,11 @@ def design_hinf(
     ----------
     plant : Plant, Polytope or Family
     channel : Channel, list of Channel, Family or None
-    method : {"auto", "direct", "lifted", "krasovskii", "observer", "he2007"}
+    method : {"auto", "direct", "scheduled", "lifted", "krasovskii", "observer", "he2007"}
         "auto" runs the methods that are worth their time, and keeps the least bound. It is mostly
-        "direct", which needs no SDP; sectors and parameters that vary need an LMI. It aims to stay
-        within the budget, or within 20 s if no budget is given.
+        "direct", which needs no SDP; sectors and a varying polytope need an LMI. It aims to stay
+        within the budget, or within 20 s if no budget is given. A family with a `Range` that has a
+        rate or is measured takes "scheduled", and its gains follow the measured ones.
     gamma : float, optional
         A bound to meet. By default the bound is minimised. "direct" spends the margin that this
         leaves on a small RMS error.
@@ -128,7 +132,7 @@ def design_hinf(
         stay apart in the theorem, as in the paper's Figure 5.
     tolerance : float
         For "direct": how far the bound may be above the worst norm found, as a fraction of it.
-        It widens if the budget runs out.
+        It widens if the budget runs out. For "scheduled": about what the proof's margin may cost.
     progress : bool, optional
         Show a bar during a long solve. By default only in a terminal or a notebook.
 
@@ -177,8 +181,9 @@ def design_h2(
 ) -> Design:
     """Design a filter whose steady-state RMS error is at most γ, for white w of unit covariance.
 
-    The parameters are those of `design_hinf`. The methods are "auto", "direct", "lifted",
-    "krasovskii", "observer", and "riccati", which needs no SDP and so serves large known plants.
+    The parameters are those of `design_hinf`. The methods are "auto", "direct", "scheduled",
+    "lifted", "krasovskii", "observer", and "riccati", which needs no SDP and so serves large known
+    plants.
     """
     method = check.choice("method", method, method_names(designing="h2"))
     task = make_task(
@@ -199,7 +204,7 @@ def design_h2(
 def _design(task: Task, options: RunOptions) -> Design:
     start = time.perf_counter()
     proof = options.prove(for_budget(task, as_budget(options.budget)))
-    warn_of_undisturbed_modes(proof.task, proof.verdict.gains)
+    warn_of_undisturbed_modes(proof.task, at_centre(proof.verdict.gains, proof.task))
     return Design((with_plant_states(proof),), time.perf_counter() - start)
 
 
@@ -227,7 +232,7 @@ def certify(
     ----------
     measure : {"hinf", "h2", "decay", "energy"}
         By default "hinf", or "decay" for method "wei2009". "energy" is that of `design_stable`.
-    method : {"auto", "direct", "lifted", "krasovskii", "exact", "he2007", "wei2009"}
+    method : {"auto", "direct", "scheduled", "lifted", "krasovskii", "exact", "he2007", "wei2009"}
         For one linear plant "auto" takes "exact", which needs no SDP and also serves an observer
         of an unstable plant. "he2007" is that paper's Corollary 2 for a polytope, Corollary 1 for
         one plant, and Theorem 1 with ``parameter_dependent=False``. "wei2009" is that paper's
@@ -273,7 +278,8 @@ def worst_case(
     """Search a family or a polytope for the plant on which a filter does worst.
 
     It is a search, not a proof: a narrow peak can escape it, and `certify` gives a bound. A
-    family's own function is called, so it need not be smooth.
+    family's own function is called, so it need not be smooth. Where parameters have a rate, it
+    does have to be, and periodic sweeps of them are searched too.
 
     Parameters
     ----------
@@ -286,10 +292,12 @@ def worst_case(
     task = for_filter(task, filter)
     require_searchable(task)
     task = for_search(task)
-    cost = search_cost(task)
+    cost = sweep_search_cost(task) if task.model.moving else search_cost(task)
     what = f"worst_case for an error system of {n_error_states(task)} states"
     require_within(cost, as_budget(budget), what)
-    plants = LiftedPlants(task)
     with progress_bar("Searching", cost.seconds, progress):
+        if task.model.moving:
+            return describe_drive(task, worst_drive(task))
+        plants = LiftedPlants(task)
         space, (value, point) = plants.space, search_worst(plants, filter)
     return describe_worst(space.whole, WorstPoint(value, space.in_whole(point)))

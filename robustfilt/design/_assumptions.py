@@ -21,7 +21,10 @@ _DISTURBANCE = {
 
 def assumptions_of(task: Task) -> list[str]:
     model = task.model
-    return [*_network(model), *_plants(model), _DISTURBANCE[task.measure], *_known_input(task)]
+    disturbance = _DISTURBANCE[task.measure]
+    if model.moving and task.measure == "h2":
+        disturbance = "w is white with unit covariance, and the error is a mean over a long drive."
+    return [*_network(model), *_plants(model), disturbance, *_known_input(task)]
 
 
 def _network(model: UncertainModel) -> Iterator[str]:
@@ -55,6 +58,19 @@ def _network(model: UncertainModel) -> Iterator[str]:
         yield f"Ages{rows} {ages}{centre} ({probabilities}); {noise}."
 
 
+def _motion(model: UncertainModel) -> Iterator[str]:
+    unit = "unit of time" if model.plant.dt else "step"
+    yield (
+        f"The parameters are {describe_ranges({**model.ranges, **model.moving})}. A rate is the "
+        f"most that one changes in a {unit}, and one with no rate is constant."
+    )
+    if any(one.rate for one in model.moving.values()):
+        yield "They are held over each period, and their path does not depend on w or the network."
+    if model.measured:
+        yield f"The filter is told the true {' and '.join(model.measured)} at every step."
+    yield "The proof is for a polynomial that matches the family to eight digits where tested."
+
+
 def _plants(model: UncertainModel) -> Iterator[str]:
     if len(model.polytope) > 1:
         motion = "may change at every step" if model.varying else "has a constant parameter"
@@ -64,7 +80,9 @@ def _plants(model: UncertainModel) -> Iterator[str]:
             "The vertices are sampled plants, and the continuous plants between them are not "
             "covered. rf.Family covers those."
         )
-    if model.ranges:
+    if model.moving:
+        yield from _motion(model)
+    elif model.ranges:
         yield f"The parameters are constant, with {describe_ranges(model.ranges)}."
         yield "The proof is for a polynomial that matches the family to ten digits where tested."
     if model.noise_ranges:

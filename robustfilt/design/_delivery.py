@@ -9,15 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
+from robustfilt._util import Array
 from robustfilt.analysis._corners import sector_corners
 from robustfilt.analysis._measures import exact_cost, exact_measure, require_fit
 from robustfilt.analysis._missed_turns import warn_of_missed_turns
 from robustfilt.analysis._plant_frame import for_plant, plant_state_basis
+from robustfilt.design.core._frozen import frozen_at, terms_of
 from robustfilt.design.core._proof import CheckFailed, Proof
 from robustfilt.design.core._task import Task
 from robustfilt.errors import SolverError
-from robustfilt.model.filter._filter import FixedGainFilter, SwitchedFilter, with_lossless_rows
+from robustfilt.model.filter._filter import (
+    FixedGainFilter,
+    SwitchedFilter,
+    with_lossless_rows,
+    with_view,
+)
 from robustfilt.model.filter._gains import gain_tables, in_basis
+from robustfilt.model.filter._scheduled import ScheduledFilter
 from robustfilt.model.network._network import Network
 from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant
@@ -42,6 +50,13 @@ def _centre(task: Task) -> tuple[Plant, Network]:
     return plant, network
 
 
+def at_centre(gains: FixedGainFilter, task: Task) -> FixedGainFilter:
+    """The gains that act on the plant at the middle of the set."""
+    return frozen_at(
+        gains, {name: low / 2 + high / 2 for name, (low, high) in task.model.ranges.items()}
+    )
+
+
 def _outer_plants(task: Task) -> list[Plant]:
     """The vertices, or a family's centre and some of its corners, spread over the list of them."""
     model = task.model.without_inputs()
@@ -57,7 +72,8 @@ def _has_proved_norm(proof: Proof, gains: FixedGainFilter) -> bool:
     plant = sector_corners(as_deviations(plant))[0]
     try:
         proved, found = (
-            exact_measure("h2", plant, network, f) for f in (proof.verdict.gains, gains)
+            exact_measure("h2", plant, network, at_centre(f, proof.task))
+            for f in (proof.verdict.gains, gains)
         )
     except SolverError:
         return False
@@ -69,10 +85,24 @@ def with_plant_states(proof: Proof) -> Proof:
     gains, (plant, network) = proof.verdict.gains, _centre(proof.task)
     if exact_cost("h2", plant, network, gains.order).seconds > _MOST_SECONDS:
         return proof
-    basis = plant_state_basis(gains, plant, network)
+    basis = plant_state_basis(at_centre(gains, proof.task), plant, network)
     if basis is None or not _has_proved_norm(proof, in_basis(gains, basis)):
         return proof
     return replace(proof, state_basis=basis)
+
+
+def _tables(gains: FixedGainFilter) -> dict[str, Array]:
+    each = [gain_tables(term, with_zeros=True) for term in terms_of(gains)]
+    return {name: np.array([tables[name] for tables in each]) for name in each[0]}
+
+
+def _keys(gains: FixedGainFilter) -> tuple[object, ...]:
+    """What chooses the gains of a step."""
+    first = terms_of(gains)[0]
+    modes = list(first.modes) if isinstance(first, SwitchedFilter) else None
+    if not isinstance(gains, ScheduledFilter):
+        return (modes,)
+    return modes, list(gains.measured.items()), gains._scales, gains._sizes
 
 
 def require_same_filter(proof: Proof, gains: FixedGainFilter) -> None:
@@ -80,14 +110,14 @@ def require_same_filter(proof: Proof, gains: FixedGainFilter) -> None:
     proved, basis, plant = proof.verdict.gains, proof.state_basis, proof.task.model.plant
     try:
         require_fit(plant, _centre(proof.task)[1], gains)
-        wanted = gain_tables(proved if basis is None else in_basis(proved, basis), with_zeros=True)
+        wanted = _tables(proved if basis is None else in_basis(proved, basis))
     except ValueError as error:  # also a basis that is singular, or not of the filter's order
         raise CheckFailed(f"the filter does not fit its proof: {error}") from None
-    for name, M in gain_tables(gains, with_zeros=True).items():
+    for name, M in _tables(gains).items():
         allowed = 0 if basis is None else _SAME_GAINS * np.abs(M).max(initial=0)
         if M.shape != wanted[name].shape or not (np.abs(M - wanted[name]) <= allowed).all():
             raise CheckFailed(f"the filter's {name} is not the one that was proved")
-    keys = [list(f.modes) if isinstance(f, SwitchedFilter) else None for f in (gains, proved)]
+    keys = [_keys(f) for f in (gains, proved)]
     lacks_point = gains.operating_point is None and plant.operating_point is not None
     if keys[0] != keys[1] or gains.angles != plant.angles or lacks_point:
         raise CheckFailed("the filter is for other signals than its proof")
@@ -100,7 +130,12 @@ def delivered(
 ) -> FixedGainFilter:
     """Any gains for the task's plant, ready for raw signals. `own_states` is as in `for_plant`."""
     gains = with_lossless_rows(gains, task.model.network.lossless)
-    return for_plant(gains, *_centre(task), own_states)
+    central = for_plant(at_centre(gains, task), *_centre(task), own_states)
+    if not gains.measured:
+        return central
+    assert central._view is not None
+    gains, point = with_view(gains, central._view), central.operating_point
+    return gains if point is None else gains._with(operating_point=point)
 
 
 def _under_bound(gains: FixedGainFilter, task: Task, own_states: bool | None) -> FixedGainFilter:

@@ -30,7 +30,8 @@ from robustfilt.design.lmi.core._solve import attempts, dual_lower_bound
 from robustfilt.design.lmi.dissipation._lifted import layout_of
 from robustfilt.design.select._catalogue import cost_of, method_of
 from robustfilt.design.select._dispatch import RunOptions
-from robustfilt.errors import InfeasibleError, SolverError
+from robustfilt.errors import InfeasibleError, ModelError, SolverError
+from robustfilt.model._range import measured_among
 from robustfilt.model.network._network import ChannelLike, bind
 from robustfilt.model.plant._plant import Plant, is_linear
 from robustfilt.model.uncertainty._family import Family
@@ -74,7 +75,7 @@ def lower_bound(
     measure = check.choice("measure", measure, NORMS)
     task = make_task(
         "lower_bound",
-        plant,
+        _standing_still(plant),
         channel,
         measure,
         "",
@@ -84,6 +85,18 @@ def lower_bound(
     attempts(solver)  # a solver that does not exist is an error, needed or not
     resources = RunOptions(budget, solver, progress).resources
     return _best_bound(for_search(task), resources, progress)
+
+
+def _standing_still(plant: Any) -> Any:
+    """Parameters that have a rate may also stand still, so a bound for that case holds for them."""
+    if not isinstance(plant, Family) or not plant.moving:
+        return plant
+    if measured := list(measured_among(plant.moving)):
+        raise ModelError(
+            f"{measured[0]} is measured, so the best filter depends on its value. Ask for one "
+            f"value at a time, in a Family with {measured[0]}=(value, value)."
+        )
+    return Family(plant._fn or plant.at, **plant.ranges)
 
 
 def _best_bound(task: Task, resources: Resources, progress: bool | None) -> float:

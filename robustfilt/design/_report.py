@@ -1,6 +1,7 @@
 """A result in words: for a terminal, and for a notebook."""
 
 import html
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
@@ -8,7 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from robustfilt._util import Array, count, rounded_up
+from robustfilt.design.core._frozen import frozen_at
 from robustfilt.design.core._proof import Proof
+from robustfilt.design.scheduled._bound import bound_at
 from robustfilt.design.select._catalogue import method_of
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._filter import (
@@ -23,6 +26,7 @@ from robustfilt.model.filter._filter import (
 from robustfilt.model.filter._gains import filter_matrices
 from robustfilt.model.filter._plant_view import SETTLED
 from robustfilt.model.plant._plant import is_linear
+from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import describe_ranges
 from ._assumptions import assumptions_of
 from ._worst_case import Baselines
@@ -87,6 +91,10 @@ def _check(proof: Proof) -> list[str]:
             )
         if len(model.polytope) > 1 or model.ranges:
             lines.append("The exact norm is below the bound at the worst point and at random ones.")
+    elif model.moving:
+        lines.append(
+            "A polynomial proof holds in NumPy for every admissible step of the parameters."
+        )
     elif verdict.margin is not None:
         lines.append(f"Every inequality holds in NumPy, with a margin of {verdict.margin:.1e}.")
     if proof.task.method == "riccati":
@@ -99,6 +107,8 @@ def _check(proof: Proof) -> list[str]:
         if len(values) > 8:
             shown += f", ... (worst {values.max():.5g})"
         where = f" at the {'corners' if model.ranges else 'vertices'}" if len(values) > 1 else ""
+        if model.moving:
+            where += ", with the parameters still"
         if not is_linear(model.plant):
             where += " (worst sector corner tried)"
         lines.append(f"Exact {_NAMES[proof.task.measure]}{where}: {shown}.")
@@ -110,6 +120,21 @@ def _method(proof: Proof) -> str:
     return proof.task.method + (f" ({statement})" if statement else "")
 
 
+def _bound_along(proof: Proof) -> list[tuple[str, list[str]]]:
+    """For a scheduled H2 bound, its values along each measured parameter."""
+    ranges = proof.task.model.measured
+    if not ranges or proof.task.measure != "h2":
+        return []
+    lines = ["Over a drive, the mean square error is at most the mean of gamma_at squared."]
+    axes = [np.linspace(one.low, one.high, 5 if len(ranges) == 1 else 2) for one in ranges.values()]
+    points = np.array(list(itertools.product(*axes)))
+    for point, bound in zip(points.tolist(), bound_at(proof, points).tolist(), strict=True):
+        lines.append(
+            f"{rounded_up(bound)} at {describe_point(dict(zip(ranges, point, strict=True)))}"
+        )
+    return [("gamma_at", lines)]
+
+
 def facts_of(
     proofs: Sequence[Proof], baselines: Baselines, seconds: float
 ) -> list[tuple[str, list[str]]]:
@@ -119,9 +144,11 @@ def facts_of(
     for proof in proofs[1:]:
         how.append(f"{_NAMES[proof.task.measure]} by {_method(proof)}")
         checks += _check(proof)
-    kind = "uses timestamps" if isinstance(gains, SwitchedFilter) else "blind"
+    kind = "uses timestamps" if gains.uses_ages else "blind"
     feedthrough = "with" if gains.uses_current_reading else "no"
     about_filter = [f"order {gains.order}, {kind}, {feedthrough} feedthrough"]
+    if gains.measured:
+        about_filter.append(f"its gains follow {' and '.join(gains.measured)}")
     if (point := first.task.model.plant.operating_point) is not None:
         about_filter.append(f"around {point}")
     if (steps := baselines.settling_steps) is not None:
@@ -132,6 +159,7 @@ def facts_of(
             f"settling time {time}{steps:.3g} steps, to {SETTLED:.0%} of a wrong start"
         )
     return [
+        *_bound_along(first),
         ("method", how),
         ("check", checks),
         ("assumes", assumptions_of(first.task)),
@@ -160,6 +188,9 @@ def _matrix(name: str, matrix: Array) -> str:
 
 
 def gains_text(gains: FixedGainFilter) -> str:
+    if gains.measured:
+        centre = {name: one.low / 2 + one.high / 2 for name, one in gains.measured.items()}
+        return f"at {describe_point(centre)}:\n{gains_text(frozen_at(gains, centre))}"
     parts, modes = [], _modes(gains)
     for label, f in modes[:_MODES_SHOWN]:
         shown = {name: M for name, M in filter_matrices(f).items() if name != "J" or M.any()}
@@ -174,7 +205,7 @@ def heading_of(proofs: Sequence[Proof]) -> str:
     model, text = proofs[0].task.model, claim(proofs).replace(" (H2 norm)", "")
     sets = ["plant in the polytope"] if len(model.polytope) > 1 else []
     if model.ranges:
-        sets.append(describe_ranges(model.ranges))
+        sets.append(describe_ranges({**model.ranges, **model.moving}))
     return f"{text} for every {', '.join(sets)}" if sets else text
 
 

@@ -10,9 +10,12 @@ from robustfilt.design.core._model import MOST_CORNERS, UncertainModel
 from robustfilt.design.core._task import DEFAULT_TOLERANCE, FilterStructure, LmiOptions, Task
 from robustfilt.design.direct._direct_method import DIRECT
 from robustfilt.design.direct.system._effort import FEW_PARAMETERS, n_parameters
+from robustfilt.design.scheduled._effort import MOST_MEASURED, MOST_MOVING
+from robustfilt.design.scheduled.system._gains import unfollowed
 from robustfilt.design.select._order import with_family_order
 from robustfilt.design.select._refusals import own_options_given
-from robustfilt.errors import ModelError
+from robustfilt.errors import ModelError, TooLargeError
+from robustfilt.model._range import measured_among
 from robustfilt.model.filter._known_input import read_inputs
 from robustfilt.model.mjls._lifting import state_lags
 from robustfilt.model.network._network import bind
@@ -73,6 +76,8 @@ def make_task(
 
 def for_budget(task: Task, budget: Budget) -> Task:
     """The task with each noise at its largest, unless it has few parameters and fits as it is."""
+    if task.model.moving:  # a noise that is largest at one end is so at every step
+        return replace(task, model=task.model.at_largest_noise())
     if task.model.family is None or not DIRECT.serves(task):
         return task
     if n_parameters(task) <= FEW_PARAMETERS and fits(DIRECT.cost(task), budget):
@@ -83,6 +88,11 @@ def for_budget(task: Task, budget: Budget) -> Task:
 def for_filter(task: Task, gains: Any) -> Task:
     """The task of bounding a user's filter."""
     require_fit(task.model.plant, task.model.network, gains)
+    if reason := unfollowed(task.model, gains):
+        raise ModelError(
+            f"{reason}. Give the family a Range(low, high, measured=True) inside the filter's, or "
+            "take the gains for one value with filter.at."
+        )
     warn_of_ignored_angles(task.model.plant, gains)
     return replace(task, gains=gains)
 
@@ -95,6 +105,7 @@ def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:
                 f"{caller} needs a family of plants first, but this one gives channels."
             )
         require_unchanged(family)
+        _require_schedulable(family)
         plant = family.nominal
         if plant.operating_point is not None or isinstance(plant.Bu, Mapping):
             for corner in corners_of(family, MOST_CORNERS):
@@ -106,11 +117,35 @@ def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:
     return UncertainModel(polytope, bind_family(channel, polytope.vertices[0]), family, channel)
 
 
+def _require_schedulable(family: Family) -> None:
+    measured = list(measured_among(family.moving))
+    if len(measured) > MOST_MEASURED:
+        raise TooLargeError(
+            f"{len(measured)} parameters are measured ({', '.join(measured)}), but gains can "
+            f"follow at most {MOST_MEASURED}. Leave out measured=True where it matters least."
+        )
+    if len(family.moving) > MOST_MOVING:
+        raise TooLargeError(
+            f"{len(family.moving)} parameters have a rate or are measured; the limit for a bound "
+            f"is {MOST_MOVING}. Give the slowest as pairs (low, high)."
+        )
+    if family.moving and family.nominal.angles:
+        raise ModelError(
+            "no design serves angles= together with parameters that have a rate or are measured. "
+            "Unwrap the angle before it is sent and leave out angles=, or use rf.KalmanFilter."
+        )
+
+
 def _require_channels(caller: str, channels: Family, plants: Family | None) -> None:
     if isinstance(channels.nominal, Plant | NonlinearPlant):
         raise ModelError(f"{caller} needs channels second, but this family gives plants.")
     require_unchanged(channels)
     for name, ends in channels.ranges.items():
+        if plants is not None and name in plants.moving:
+            raise ModelError(
+                f"{name} has a rate or is measured for the plants, but a channel's parameters are "
+                "constant and unknown. Rename one, or give both as the same pair (low, high)."
+            )
         if plants is not None and plants.ranges.get(name, ends) != ends:
             raise ModelError(
                 f"{name} is one parameter of both families, but its range is {plants.ranges[name]} "
@@ -128,6 +163,6 @@ def _moves(model: UncertainModel, delays: Any) -> dict[int, int]:
 
 def for_search(task: Task) -> Task:
     """`for_budget` where no proof is wanted, so that only the number of corners matters."""
-    if task.model.has_few_corners or not DIRECT.serves(task):
+    if not task.model.moving and (task.model.has_few_corners or not DIRECT.serves(task)):
         return task
     return replace(task, model=task.model.at_largest_noise())

@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-from robustfilt._util import Array, Budget, FrozenMap, Immutable, as_budget
+from robustfilt._util import Array, Budget, FrozenMap, Immutable, MatrixLike, as_budget
 from robustfilt.design.core._proof import CheckFailed, Proof
+from robustfilt.design.scheduled._bound import bound_at, read_values
 from robustfilt.design.select._catalogue import method_of
 from robustfilt.design.select._dispatch import lmi_proof, recheck
 from robustfilt.errors import SolverError
@@ -21,6 +22,7 @@ from . import _report as report
 from ._assumptions import assumptions_of
 from ._delivery import certified_filter, designed_filter, require_same_filter
 from ._worst_case import Baselines, WorstCase
+from ._worst_drive import MovingBaselines
 
 
 class _Checked(Immutable):
@@ -76,9 +78,22 @@ class _Checked(Immutable):
         assert bound is not None
         return bound
 
+    def gamma_at(self, /, **parameters: MatrixLike) -> Any:
+        """The bound at these values of the measured parameters: numbers, or arrays of them.
+
+        For H2, the mean square error over any admissible drive is at most the mean of its square
+        along that drive, and `bound` is its largest value. For H∞ it is `bound` everywhere.
+        """
+        proof = self._proofs[0]
+        values = read_values(parameters, proof.task.model.measured)
+        if not parameters:
+            return self.bound
+        found = bound_at(proof, values)
+        return found if found.ndim else float(found)
+
     @cached_property
     def problem(self) -> Any:
-        """The cvxpy problem, in normalised units. None for a method with no SDP.
+        """The cvxpy problem, in normalised units. None for a method that builds none.
 
         Where "auto" took "direct" over an LMI, it is that LMI's, which may be solved only now.
         """
@@ -92,7 +107,9 @@ class _Checked(Immutable):
 
     @property
     def _baselines(self) -> Baselines:
-        found: Baselines = self._proofs[0].cache.setdefault("baselines", Baselines(self._proofs[0]))
+        proof = self._proofs[0]
+        kind = MovingBaselines if proof.task.model.moving else Baselines
+        found: Baselines = proof.cache.setdefault("baselines", kind(proof))
         return found
 
     @property
@@ -171,7 +188,7 @@ class Design(_Checked):
 
     Attributes
     ----------
-    filter : Filter or SwitchedFilter
+    filter : Filter, SwitchedFilter or ScheduledFilter
     gamma : float or None
         The certified H∞ or H2 bound. None from `design_stable`.
     decay, energy : float or None
@@ -184,7 +201,7 @@ class Design(_Checked):
     worst : WorstCase or None
     nominal_worst, unfiltered : float or None
         The worst case of this filter, of the centre plant's Kalman gains, and of ẑ = 0. They are
-        searched for when first read. They are None for sectors, parameters that vary, measures
+        searched for when first read. They are None for sectors, a varying polytope, measures
         other than H∞ and H2, and error systems that are past the default budget.
     method : str
         The method that ran.

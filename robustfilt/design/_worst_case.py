@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from robustfilt._util import Array, Budget, fits
 from robustfilt.design.core._nominal import kalman_gains, no_filter
@@ -20,7 +21,7 @@ from robustfilt.errors import SolverError, TooLargeError
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.mjls._lifting import history_layout
 from robustfilt.model.network._network import ChannelLike
-from robustfilt.model.plant._plant import Plant
+from robustfilt.model.plant._plant import Plant, TimeVaryingPlant
 from ._delivery import delivered
 
 
@@ -33,14 +34,15 @@ class WorstCase:
     value : float
         The exact norm there, or ``inf`` if the error system is unstable.
     parameters : mapping of name to float, or ndarray
-        A family's parameters, or a polytope's weights.
-    plant : Plant
+        A family's parameters, or a polytope's weights. If a sweep is worst, each parameter that
+        it moves has an array, with the values of one period.
+    plant : Plant or TimeVaryingPlant
     channel : Channel, list of Channel or None
     """
 
     value: float
-    parameters: Mapping[str, float] | Array
-    plant: Plant
+    parameters: Mapping[str, Any] | Array
+    plant: Plant | TimeVaryingPlant
     channel: ChannelLike
     _where: str = ""
 

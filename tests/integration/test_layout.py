@@ -22,7 +22,9 @@ LAYERS = """
     design.known_plant design.lmi.core design.direct.system estimators.core
     design.lmi.dissipation design.lmi.papers design.direct.search estimators
     design.lmi design.direct.synthesis design.direct.certificate estimators.fitting
-    design.direct design.direct.lower_bound
+    design.direct design.direct.lower_bound design.scheduled.system
+    design.scheduled.certificate
+    design.scheduled
     design.select
     design
     codegen.templates

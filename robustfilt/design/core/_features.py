@@ -9,6 +9,7 @@ from enum import Enum
 from robustfilt.model.filter._filter import all_gains
 from robustfilt.model.mjls._lifting import history_layout
 from robustfilt.model.plant._plant import is_linear
+from ._frozen import terms_of
 from ._model import UncertainModel
 from ._task import NORMS, Task
 
@@ -20,6 +21,7 @@ class Feature(Enum):
     DIRECT_INPUT = "a known input that reaches y through Du", "take Du u off y, and leave Du out"
     SPECTRUM = "a Spectrum", "give input_weight a number"
     FAMILY = "a Family", "give a Polytope and one channel in place of the Family"
+    MOVING = "parameters that have a rate or are measured", "give each Range as a pair (low, high)"
     VARYING_SENSOR_SECTOR = (
         "a late sensor sector whose matrix varies with time while the noise is at the sensor",
         "make that matrix the same at every vertex",
@@ -59,12 +61,14 @@ def features_of(task: Task) -> list[Feature]:
     model, order, network = task.model, task.structure.order, task.model.network
     plant, first_link = model.actual.plants[0], network.links[0]
     blind = not task.switched and network.n_modes > 1
-    has_j = task.gains is not None and any(f.J.any() for f in all_gains(task.gains))
+    terms = [] if task.gains is None else terms_of(task.gains)
+    has_j = any(f.J.any() for term in terms for f in all_gains(term))
     present = {
         Feature.DECAY_RATE: task.decay is not None and task.measure in NORMS,
         Feature.DIRECT_INPUT: plant._sent is not None,
         Feature.SPECTRUM: model.spectra is not None,
         Feature.FAMILY: bool(model.ranges),
+        Feature.MOVING: bool(model.moving),
         Feature.VARYING_SENSOR_SECTOR: _has_varying_sensor_sector(model),
         Feature.POLYTOPE: len(model.polytope) > 1,
         Feature.VARYING: model.varying,

@@ -3,6 +3,7 @@
 =====================================================  ========================================
 the task                                               what "auto" considers, tightest first
 =====================================================  ========================================
+has parameters with a rate, or that are measured       scheduled alone
 has a Family, or ``decay=`` for a norm                 direct alone
 designs an observer for a channel with hidden states   direct alone
 has Du or a non-decaying mode, and is not simply one   direct alone
@@ -32,10 +33,11 @@ from robustfilt.design.known_plant._exact import EXACT
 from robustfilt.design.known_plant._riccati import RICCATI
 from robustfilt.design.lmi._methods import HE2007, KRASOVSKII, LIFTED, OBSERVER, WEI2009
 from robustfilt.design.lmi.dissipation._lifted import layout_of
+from robustfilt.design.scheduled._method import SCHEDULED
 
 METHODS: dict[str, Method] = {
     method.name: method
-    for method in (DIRECT, LIFTED, KRASOVSKII, OBSERVER, RICCATI, EXACT, HE2007, WEI2009)
+    for method in (DIRECT, SCHEDULED, LIFTED, KRASOVSKII, OBSERVER, RICCATI, EXACT, HE2007, WEI2009)
 }
 GENERAL_LMIS = (LIFTED, KRASOVSKII)
 _OBSERVER_FOR = {"h2": RICCATI, "hinf": OBSERVER}
@@ -77,7 +79,7 @@ def accepted(task: Task, method: Method, full_multiplier: bool = True) -> Task |
 
 
 def goes_to_direct(task: Task) -> bool:
-    """The first three rows of the table."""
+    """The second to fourth rows of the table."""
     model = task.model
     if model.ranges or (task.measure in NORMS and task.decay is not None):
         return True

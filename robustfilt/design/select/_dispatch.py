@@ -16,6 +16,7 @@ from robustfilt.design.lmi._lmi_method import LmiMethod
 from robustfilt.design.lmi._methods import HE2007, KRASOVSKII
 from robustfilt.design.lmi.core._solve import attempts
 from robustfilt.design.lmi.dissipation._krasovskii import Krasovskii
+from robustfilt.design.scheduled._method import SCHEDULED
 from robustfilt.errors import InfeasibleError, RobustFiltError
 from ._auto import MethodSelection
 from ._catalogue import METHODS, assigned, cost_of, goes_to_direct, method_of
@@ -46,10 +47,11 @@ class RunOptions:
         full = full if full is None else check.flag("full_multiplier", full)
         if task.method != "auto":
             proof = self._run(_for_method(task, method_of(task), resources, full), resources)
-        elif goes_to_direct(task):
-            if not DIRECT.serves(task):
+        elif task.model.moving or goes_to_direct(task):
+            only = SCHEDULED if task.model.moving else DIRECT
+            if not only.serves(task):
                 refuse_auto(task)
-            proof = self._run(_for_method(task, DIRECT, resources, full), resources)
+            proof = self._run(_for_method(task, only, resources, full), resources)
         else:
             proof = MethodSelection(task, self._run, resources, full).best_proof()
         _require_target(task, proof)

@@ -9,6 +9,7 @@ from robustfilt.design.core._method import Method
 from robustfilt.design.core._task import LmiOptions, Task
 from robustfilt.design.direct._direct_method import DIRECT
 from robustfilt.design.lmi.dissipation._lifted import layout_of
+from robustfilt.design.scheduled._method import SCHEDULED
 from robustfilt.errors import ModelError, RobustFiltError
 from ._catalogue import (
     METHODS,
@@ -38,6 +39,11 @@ def own_options_given(task: Task) -> dict[str, str]:
 
 def require_served(task: Task, method: Method, budget: Budget) -> None:
     """Raise a ModelError unless the method serves the task."""
+    if method is SCHEDULED and not task.model.moving:
+        raise ModelError(
+            "method 'scheduled' is for a Family with a Range that has a rate or is measured. "
+            f"{_other_methods(task, budget)}"
+        )
     if task.measure not in (measures := method.measures_for(task)):
         raise ModelError(
             f"method {method.name!r} bounds only {_either(measures)}, not {task.measure!r}. "
@@ -56,8 +62,8 @@ def require_served(task: Task, method: Method, budget: Budget) -> None:
 
 
 def require_searchable(task: Task) -> None:
-    """`worst_case` is the direct method's search, and so serves what that method does."""
-    if missing := DIRECT.unsupported(task):
+    """`worst_case` is the search of the direct or the scheduled method, and serves what they do."""
+    if missing := (SCHEDULED if task.model.moving else DIRECT).unsupported(task):
         advice = _other_methods(task, Budget())
         raise ModelError(f"worst_case cannot serve {missing[0].text}, so try rf.certify. {advice}")
 

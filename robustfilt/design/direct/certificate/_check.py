@@ -71,7 +71,7 @@ def _require_cells(
             raise CheckFailed(f"in cell {k}, {error}") from None
 
 
-def _require_ends(model: UncertainModel) -> None:
+def require_noisiest_ends(model: UncertainModel) -> None:
     """The family of the proof must have each noise size at an end of the range that is claimed."""
     for name, ends in (model.noise_ranges or {}).items():
         shared = model.channels is not None and name in model.channels.ranges
@@ -92,7 +92,7 @@ def _stated_corners(model: UncertainModel, norms: Array) -> Array:
 def recheck_certificate(proof: Proof) -> None:
     """Raise `CheckFailed` unless the stored cells prove the bound, and its norms are right."""
     task, claimed = proof.task, proof.verdict
-    _require_ends(task.model)
+    require_noisiest_ends(task.model)
     plants, gains = FittedPlants(task), as_gains(task, claimed.gains)
     bound = claimed.bound or 0.0
     if not bound > 0 or claimed.worst is None or claimed.vertex_values is None:

@@ -4,6 +4,7 @@ import numpy as np
 
 from robustfilt._util import Array, one_blas_thread
 from robustfilt.analysis._measures import exact_measure
+from robustfilt.design.core._frozen import frozen_at
 from robustfilt.design.core._proof import WorstPoint
 from robustfilt.design.direct.system._deflation import UntrackedMode, deflate_for_filter
 from robustfilt.design.direct.system._effort import search_points
@@ -25,7 +26,7 @@ def exact_norm_at(
     guess: float | None = None,
 ) -> float:
     """The norm on the user's own plant, by `analysis`, which shares no code with this method."""
-    task, plant = space.task, space.plant(point)
+    task, plant, gains = space.task, space.plant(point), frozen_at(gains, space.named(point))
     (plant,), network = task.model.augmented([plant], bind(space.channel(point), plant))
     return exact_measure(task.measure, plant, network, task.model.joined(gains), tolerance, guess)
 

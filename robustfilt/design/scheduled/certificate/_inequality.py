@@ -59,8 +59,7 @@ class Violated(CheckFailed):
     """The inequality could not be proved near this step, which is s and then s′."""
 
     def __init__(self, box: MovingBox, step: Array) -> None:
-        where = box.space.describe(box.points(step[: box.dimension]))
-        super().__init__(f"its inequality fails near {where}")
+        super().__init__(f"its inequality fails near {box.describe(step[: box.dimension])}")
         self.step = step
 
 
@@ -194,8 +193,8 @@ class _Cell:
                 self._box, ends, _part(self._closed[first_t], local), self._errors, self._found
             )
 
-    def prove(self, scalar: bool, halvings: int = 0) -> int:
-        """The number of boxes that it takes; or `CheckFailed`."""
+    def prove(self, scalar: bool, halvings: int = 0) -> None:
+        """Raise `CheckFailed` unless the matrix, or else H2's scalar, is positive on the cell."""
         closed, U = self._closed, None
         try:
             if scalar:
@@ -211,13 +210,14 @@ class _Cell:
             ):
                 if halvings >= _MOST_HALVINGS:
                     raise CheckFailed("its proof would need too fine a grid")
-                halves = self._halves(int(np.argmax(sizes[: self._p])))
-                return sum(half.prove(scalar, halvings + 1) for half in halves)
+                for half in self._halves(int(np.argmax(sizes[: self._p]))):
+                    half.prove(scalar, halvings + 1)
+                return
             operations = _EPS * (closed.rows.shape[-1] + sum(sizes)) * math.sqrt(math.prod(sizes))
             unseen = whole.aliasing(sizes) + moved + operations * whole.total
             values = self._on_grid([chebyshev.nodes(size) for size in sizes], U)
             values -= unseen * np.eye(values.shape[-1])
-            return require_positive(chebyshev.interpolated(values, len(sizes)))
+            require_positive(chebyshev.interpolated(values, len(sizes)))
         except NotPositive as failure:
             raise Violated(self._box, self._step_at(failure.point)) from None
 
@@ -251,22 +251,21 @@ class Inequalities:
                 local = 2 * (ends - outer[:, :1]) / np.diff(outer) - 1
                 yield _Cell(box, ends, _part(turned, local), errors, found)
 
-    def _require(self, found: Lyapunov, scalar: bool) -> int:
-        cells, boxes = list(self._cells(found)), 0
+    def _require(self, found: Lyapunov, scalar: bool) -> None:
+        cells = list(self._cells(found))
         for k in np.roll(np.arange(len(cells)), -self._suspect).tolist():
             self._suspect = k
-            boxes += cells[k].prove(scalar)
-        return boxes
+            cells[k].prove(scalar)
 
-    def require_matrix(self, found: Lyapunov) -> int:
-        """The matrix inequality, and P ≻ 0. It gives the number of boxes that the proof took.
+    def require_matrix(self, found: Lyapunov) -> None:
+        """The matrix inequality, and P ≻ 0.
 
         A step of zero is admissible, so P cannot turn singular, and one point shows its sign.
         """
         centre = chebyshev.at_points(found.P, np.zeros((1, self._box.dimension)))
         if not np.linalg.eigvalsh(centre).min() > 10 * _EPS * np.abs(found.P).sum():
             raise CheckFailed("its P is not positive definite")
-        return self._require(found, scalar=False)
+        self._require(found, scalar=False)
 
     def require_scalar(self, found: Lyapunov) -> None:
         """H2's second inequality."""

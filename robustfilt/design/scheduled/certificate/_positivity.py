@@ -132,10 +132,10 @@ def _halves(boxes: _Boxes, axis: int) -> _Boxes:
     return _Boxes(np.concatenate(parts), ends)
 
 
-def require_positive(coefficients: Array) -> int:
-    """The number of boxes that the proof took; or `CheckFailed`. There is no axis for the box."""
+def require_positive(coefficients: Array) -> None:
+    """Raise `CheckFailed` unless it is proved. The coefficients have no axis for the box."""
     whole = np.tile([-1.0, 1.0], (1, coefficients.ndim - 3, 1))
-    waiting, proved, work = [_Boxes(symmetric_part(coefficients)[None], whole)], 0, 0.0
+    waiting, work = [_Boxes(symmetric_part(coefficients)[None], whole)], 0.0
     while waiting:
         boxes = waiting.pop()
         if (half := len(boxes.ends) // 2) and boxes.coefficients.size > _MOST_NUMBERS:
@@ -148,7 +148,5 @@ def require_positive(coefficients: Array) -> int:
             raise CheckFailed("its inequality is too near to failing for a proof")
         C = _shortened(_rescaled(boxes))
         axes = _axes_to_halve(C)
-        proved += int((axes < 0).sum())
         for axis in np.unique(axes[axes >= 0]).tolist():
             waiting.append(_halves(_Boxes(C[axes == axis], boxes.ends[axes == axis]), axis))
-    return proved

@@ -182,8 +182,8 @@ class LyapunovSearch:
                 last, h = cost, None if found.h is None else found.h * self._unit
                 yield Lyapunov(found.basis, found.P * self._unit, h, found.g * self._unit)
 
-    def find(self, say: Callable[[str], None]) -> tuple[Lyapunov, int]:
-        """A function that has passed its proof, and the number of boxes that this took."""
+    def find(self, say: Callable[[str], None]) -> Lyapunov:
+        """A function that has passed its proof."""
         box, inequalities = self._box, Inequalities(self._plants, self._series)
         base, unknowns = self._base(), self._plan.unknowns(box, self._is_h2)
         samples = sampled_steps(box, unknowns, base.P.shape[: box.dimension], self._plan)
@@ -193,8 +193,8 @@ class LyapunovSearch:
             for found in self._solutions(base, unknowns, samples, within):
                 say("proving")
                 try:
-                    boxes = inequalities.require_matrix(found)
-                    return _with_scalar_proved(inequalities, found), boxes
+                    inequalities.require_matrix(found)
+                    return _with_scalar_proved(inequalities, found)
                 except CheckFailed as failure:
                     failures.append(failure)
                     if isinstance(failure, Violated):

@@ -69,9 +69,8 @@ class MovingBox:
         self.n_measured, self.n_moving, self.dimension = len(measured), len(moving), len(self.names)
         self.scales = [Scale.of(*task.model.searched_ranges[name]) for name in self.names]
         for name, theirs in followed.items():
-            if name in self.names:
-                i = self.names.index(name)
-                self.scales[i] = self.scales[i]._replace(logarithmic=theirs.logarithmic)
+            i = self.names.index(name)
+            self.scales[i] = self.scales[i]._replace(logarithmic=theirs.logarithmic)
         self.largest_steps = [
             largest_step(moving[name], task.model.plant.dt) for name in self.names[: len(moving)]
         ]
@@ -84,8 +83,16 @@ class MovingBox:
         columns = [scale.value(s[..., i]) for i, scale in enumerate(self.scales[: s.shape[-1]])]
         return np.stack(columns, axis=-1) if columns else s
 
-    def named(self, s: Array) -> dict[str, float]:
-        return dict(zip(self.names, self.values(s).tolist(), strict=False))
+    def describe(self, s: Array) -> str:
+        return self.space.describe(self.points(s))
+
+    def sample(self, count: int) -> Array:
+        """About so many points, with the corners: a grid, or in many dimensions a random set."""
+        side = max(round(count ** (1 / self.dimension)), 2)
+        grid = chebyshev.grid([chebyshev.nodes(side, ends=True)] * self.dimension)
+        rng = np.random.default_rng(0)
+        inside = np.cos(np.pi * rng.random((count // 2 if side < 4 else 0, self.dimension)))
+        return np.vstack([self.centre, rng.permutation(grid)[: 2 * count], inside])
 
     def points(self, s: Array) -> Array:
         """The same points as `UncertainSet` has them."""

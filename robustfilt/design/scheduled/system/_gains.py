@@ -7,6 +7,7 @@ The array has an axis for the degree in each measured parameter, and then (mode,
 import numpy as np
 
 from robustfilt._util import Array
+from robustfilt.design.core._model import UncertainModel
 from robustfilt.design.core._task import Task
 from robustfilt.design.direct.system._gain_arrays import as_filter, as_gains
 from robustfilt.model.filter._filter import FixedGainFilter
@@ -29,10 +30,6 @@ def series_of(task: Task, box: MovingBox, gains: FixedGainFilter) -> Array:
         for name, scale in zip(own, gains._scales, strict=True)
     ]
     series = chebyshev.restricted(series, np.clip(np.round(ends, 14), -1, 1))
-    for name in reversed(own.copy()):
-        if name not in box.names:  # the family fixes it, so only the constant term is left
-            series = series.take(0, axis=own.index(name))
-            own.remove(name)
     unused = [name for name in box.names[:k] if name not in own]
     order = [(unused + own).index(name) for name in box.names[:k]]
     return series[(None,) * len(unused)].transpose(*order, k, k + 1, k + 2)
@@ -65,3 +62,16 @@ def shortest_series(values: Array, k: int) -> Array:
     floor = 1e-3 * np.minimum(sizes.max(axis=-1, keepdims=True), sizes.max(axis=-2, keepdims=True))
     matters = np.argwhere(np.abs(series) > _NEGLIGIBLE * (sizes + floor))[:, :k]
     return series[tuple(slice(1 + last) for last in matters.max(axis=0, initial=0))]
+
+
+def unfollowed(model: UncertainModel, gains: FixedGainFilter) -> str:
+    """Why the model does not tell this filter what it follows. It is empty if it does."""
+    for name, own in gains.measured.items():
+        if (given := model.measured.get(name)) is None:
+            return f"the filter's gains follow {name}, which is no measured Range of the plant"
+        if given.low < own.low or own.high < given.high:
+            return (
+                f"the filter's gains are for {name} in [{own.low:g}, {own.high:g}], but the "
+                f"plant's range is [{given.low:g}, {given.high:g}]"
+            )
+    return ""

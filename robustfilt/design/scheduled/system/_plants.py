@@ -13,12 +13,13 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt.analysis._nondecaying import TRACKING_TOLERANCE, NondecayingModes
+from robustfilt.design.core._diagnosis import unstable_at
 from robustfilt.design.core._observers import observer_cancels_input
 from robustfilt.design.core._task import Task
 from robustfilt.design.direct.synthesis._faults import explain_untracked
 from robustfilt.design.direct.system import _deflation as deflation
 from robustfilt.design.direct.system._deflation import DeflatedPlants, InternalModel, UntrackedMode
-from robustfilt.design.direct.system._error_systems import ErrorSystems, JumpSystems
+from robustfilt.design.direct.system._error_systems import ErrorSystems, JumpSystems, state_scales
 from robustfilt.design.direct.system._plants import FittedPlants
 from robustfilt.errors import InfeasibleError, SolverError
 from robustfilt.model.mjls._lifting import history_layout
@@ -29,7 +30,7 @@ from ._box import MovingBox
 from ._gains import gains_at, series_of
 
 _DIGITS = 1e-9
-_TRACKING_TESTS = 96
+_TRACKING_TESTS, _STABILITY_TESTS = 96, 120
 
 
 def _all_measured(task: Task) -> bool:
@@ -120,7 +121,7 @@ class MovingPlants:
         try:
             return fitted(entries, np.tile([-1.0, 1.0], (p, 1)), accuracy).dense()
         except NotSmooth as rough:
-            where = self.box.space.describe(self.box.points(rough.point))
+            where = self.box.describe(rough.point)
             raise SolverError(
                 f"the plant changes abruptly near {where}. Narrow the ranges."
             ) from None
@@ -191,11 +192,26 @@ class MovingPlants:
         if (s := self.untracked_at(series)) is not None:
             raise InfeasibleError(
                 "a mode that never decays reaches the error at "
-                f"{self.box.space.describe(self.box.points(s))}, so the error grows without bound. "
+                f"{self.box.describe(s)}, so the error grows without bound. "
                 "While parameters move, a filter can follow such a mode only if the states that it "
                 "moves stay the same, and only measured parameters change how it shows in y and z. "
                 "Give that state a time constant, or choose states in which that is so."
             )
+
+    def require_stable(self) -> None:
+        """Raise if what the filter does not follow exactly is unstable at some point."""
+        s, like = self.box.sample(_STABILITY_TESTS), self._like
+        if not like.size:
+            return
+        order = max(like.n_drift, 1)
+        idle = self.at(s).closed(np.zeros((1, order + like.n_targets, order + like.n_outputs)))
+        if (stable := idle.in_basis(np.diag(state_scales(idle))).are_stable()).all():
+            return
+        point = self.box.points(s[stable.argmin()])
+        where = self.box.space.describe(point)
+        raise unstable_at(self.task, self.box.space.plant(point), where) or InfeasibleError(
+            f"the plant is not mean-square stable at {where}. Narrow the ranges."
+        )
 
     def closed_pieces(self, series: Array) -> list[tuple[Array, ErrorSystems, Array]]:
         """Each box of `polynomial`, with the coefficients of the error system on it.
