@@ -31,6 +31,8 @@ from robustfilt.model.nonlinear._plant import (
 )
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._resampling import Resampler
+from robustfilt.model.schedule._nonlinear import NonlinearSchedule
+from robustfilt.model.schedule._schedule import Path, box_around
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._plant_kinds import as_nonlinear
 from ._kalman import KalmanFilter
@@ -46,7 +48,8 @@ class ExtendedKalmanFilter(Gated):
 
     Parameters
     ----------
-    plant : NonlinearPlant
+    plant : NonlinearPlant or Family
+        It follows a family's measured parameters, as `KalmanFilter` does.
     channel, gate, recover
         As in `KalmanFilter`.
     x0, P0 : array_like, optional
@@ -61,13 +64,45 @@ class ExtendedKalmanFilter(Gated):
         the plant's functions or overflows.
     """
 
-    plant: NonlinearPlant
+    _plant: NonlinearPlant
+    """For a family, the one that stands for every member. Its u is from `_with_parameters`."""
+    _schedule: NonlinearSchedule | None = None
 
     def _outline(self, plant: Any) -> Plant:
-        return outline_of(as_nonlinear(plant, "ExtendedKalmanFilter"))
+        """For a family, this also fits its schedule."""
+        if not self.measured:
+            self._plant = as_nonlinear(plant, "ExtendedKalmanFilter")
+            return outline_of(self._plant)
+        if isinstance(plant, Family):
+            as_nonlinear(plant.nominal, "ExtendedKalmanFilter")  # it refuses a linear one
+            plant = NonlinearSchedule.of(plant.at, self.measured)
+        self._schedule = plant
+        return outline_of(plant.member)
+
+    def _parameters(self, first: int, steps: int) -> Array:
+        """The measured parameters at these steps. Before there is a path, at their centres."""
+        path = self._path or Path(0, box_around(self.measured).mean(axis=1)[None])
+        return path.over(first, steps)
+
+    def _with_parameters(self, first: int, u: Array) -> Array:
+        """u from step `first` on, followed by the coordinate of each measured parameter."""
+        if self._schedule is None:
+            return u
+        s = self._schedule.series.coordinates(self._parameters(first, u.shape[1]))
+        return np.concatenate([u, np.broadcast_to(s, (len(u), *s.shape))], axis=2)
+
+    def _batch(self, y: Array, slots: Array, u: Array, start: int, goes_on: bool) -> Batch:
+        """The signals from step `start` on. u begins earlier, by the depth of the history."""
+        first, noises = start - self._model.depth, None
+        if self._schedule is not None and not self._schedule.has_constant_noise:
+            noises = self._schedule.noises(self._parameters(first, u.shape[1]))
+        gaps = self._gaps(start, y.shape[1])
+        return Batch(y, slots, self._with_parameters(first, u), gaps, start, goes_on, noises)
 
     def _prepare(self) -> None:
-        n, depth = self.plant.n_states, max(self._network.delivered, default=0)
+        if self._schedule is not None:
+            self._plant = self._schedule.plant_at(self._parameters(0, 1)[0])
+        n, depth = self._plant.n_states, max(self._network.delivered, default=0)
         layout = HistoryLayout(n, depth, ())
         if layout.size > MAX_ORDER:
             raise TooLargeError(
@@ -84,7 +119,7 @@ class ExtendedKalmanFilter(Gated):
             else:
                 silent = np.zeros_like(silent)
         self._root = square_root(root)
-        self._model = ExtendedModel(self.plant, self._network, depth, silent)
+        self._model = ExtendedModel(self._plant, self._network, depth, silent, self._first.n_inputs)
 
     def _history_shifts(self) -> Array:
         layout = HistoryLayout(self._first.n_states, self._model.depth, ())
@@ -92,9 +127,10 @@ class ExtendedKalmanFilter(Gated):
 
     def _tangent(self) -> Plant | None:
         """The plant linearised at x0 with no input, if that is inside its domain."""
-        x, u = self._mean[: self.plant.n_states], np.zeros(self.plant.n_inputs)
+        x = self._mean[: self._plant.n_states]
+        u = self._with_parameters(0, np.zeros((1, 1, self._first.n_inputs)))[0, 0]
         try:
-            return tangent_plant(self.plant, x, u).replace(Du=None)
+            return tangent_plant(self._plant, x, u).replace(Du=None)
         except ModelError:
             return None
 
@@ -110,7 +146,7 @@ class ExtendedKalmanFilter(Gated):
         )
 
     def _resampler(self) -> Resampler:
-        if not self.plant.continuous:
+        if not self._plant.continuous:
             raise ModelError(
                 "times needs a plant from continuous time, and this one has continuous=False. Give "
                 "the time to the next step as one more input, and use it in dynamics."
@@ -119,7 +155,7 @@ class ExtendedKalmanFilter(Gated):
 
     def _gaps(self, first: int, steps: int) -> Array:
         if self._timing is None:
-            return np.array([self.plant.dt or 1.0])
+            return np.array([self._plant.dt or 1.0])
         return self._timing.periods(first, steps)
 
     def _first_state(self, runs: int) -> tuple[Array, Belief]:
@@ -127,7 +163,7 @@ class ExtendedKalmanFilter(Gated):
         return np.tile(self._mean, (runs, 1)), belief
 
     def _options(self, covariances: bool, **others: Any) -> OutputOptions:
-        return OutputOptions(self.plant.n_states, self.plant.n_outputs, covariances, **others)
+        return OutputOptions(self._plant.n_states, self._plant.n_outputs, covariances, **others)
 
     def _gate_for(self, in_a_row: Array, steps: int) -> Gate | None:
         sizes = self._model.order, self._model.width
@@ -139,7 +175,7 @@ class ExtendedKalmanFilter(Gated):
         """Filter a batch from the prior, with no checks and no warnings."""
         (runs, steps, rows), earlier = y.shape, ((0, 0), (self._model.depth, 0), (0, 0))
         u = np.pad(u, earlier) if self._model.depth else u
-        batch = Batch(y, np.array(slots, np.int16, order="C"), u, self._gaps(0, steps))
+        batch = self._batch(y, np.array(slots, np.int16, order="C"), u, 0, goes_on=False)
         gate = self._gate_for(np.zeros((runs, rows), np.int64), steps)
         means, belief = self._first_state(runs)
         return (
@@ -154,8 +190,9 @@ class ExtendedKalmanFilter(Gated):
         wanted = self._options(covariances)
         done, belief, gate = self._pass(y, slots, u, wanted, keeps_model=keeps_model)
         out, some = done.out, np.linspace(0, y.shape[1] - 1, 3).astype(int)
-        require_faithful(self.plant, out.x[0, some], u[0, some])
-        found, watch = estimate_of(out, wanted, belief.loglik[:, 0]), Watch(self.plant, len(y))
+        u = self._with_parameters(0, u)
+        require_faithful(self._plant, out.x[0, some], u[0, some])
+        found, watch = estimate_of(out, wanted, belief.loglik[:, 0]), Watch(self._plant, len(y))
         watch.of_roughness(done.rough_steps)
         watch.of_tables(out.x, u)
         if covariances:
@@ -176,35 +213,48 @@ class ExtendedKalmanFilter(Gated):
         return self._pass(y, slots, u, wanted, most_substeps=most_substeps)[0].out
 
     def _numbers(self) -> Numbers:
-        return Numbers.of(self.plant, self._mean, self._root)
+        return Numbers.of(self._plant, self._mean, self._root)
 
     def _fit_jets(
         self, y: Array, slots: Array, u: Array, jets: Numbers, with_z: bool
     ) -> Array | None:
-        """`_fit_outputs` with its derivatives, given those of `_numbers`."""
-        return jet_terms(self._model, Batch(y, slots, u, self._gaps(0, y.shape[1])), jets, with_z)
+        """`_fit_outputs` with its derivatives, given those of `_numbers`. None if it cannot."""
+        if self._schedule is not None and not self._schedule.has_constant_noise:
+            return None
+        batch = Batch(y, slots, self._with_parameters(0, u), self._gaps(0, y.shape[1]))
+        return jet_terms(self._model, batch, jets, with_z)
 
     def _readings(self, first: int, x: Array, P: Array, u: Array) -> tuple[Array, Array]:
-        y, C = self.plant._sensors.along(x, u, first)
-        return y, C @ P @ C.swapaxes(2, 3) + np.diag(self.plant.sensor_noise**2)
+        y, C = self._plant._sensors.along(x, self._with_parameters(first, u), first)
+        sigma = self._plant.sensor_noise
+        if self._schedule is not None:
+            sigma = self._schedule.noises(self._parameters(first, x.shape[1])).sensor_noise
+        return y, C @ P @ C.swapaxes(2, 3) + sigma[..., None] ** 2 * np.eye(y.shape[2])
 
     def smooth(
-        self, y: MatrixLike, ages: Any = None, u: Any = None, *, times: Any = None
+        self,
+        y: MatrixLike,
+        ages: Any = None,
+        u: Any = None,
+        *,
+        times: Any = None,
+        parameters: Any = None,
     ) -> Estimate:
         """The estimates given all of y, in ``x``, ``P``, ``z`` and ``z_variance``.
 
         The parameters are those of `run`. It goes back once along the filter's own linearisation.
         """
-        return self._over_runs(ExtendedKalmanFilter._smooth, self._recording(y, ages, u, times))
+        data = self._recording(y, ages, u, times, parameters=parameters)
+        return self._over_runs(ExtendedKalmanFilter._smooth, data)
 
     def _smooth(self, y: Array, slots: Array, u: Array) -> Estimate:
         each = []
         for r in range(len(y)):
-            own, n = u[r % len(u)][None], self.plant.n_states
+            own, n = u[r % len(u)][None], self._plant.n_states
             found, done, gate = self._checked_pass(y[r, None], slots[r, None], own, True, True)
             error = smoothed(done.model, done.data, (0 * self._mean, self._root), n, gate)
             x = done.out.x_predicted + error.x
-            z, H = self.plant._target.along(x, own)
+            z, H = self._plant._target.along(x, self._with_parameters(0, own))
             variance = np.einsum("rkij,rkij->rki", H @ error.P, H)
             each.append(replace(error, x=x, z=z, z_variance=variance, rejected=found.rejected))
         return joined(each)
@@ -231,10 +281,13 @@ class LiveExtended(LiveGated):
 
     def __init__(self, estimator: ExtendedKalmanFilter) -> None:
         super().__init__(estimator)
-        require_faithful(estimator.plant)
-        self._means, self._belief = estimator._first_state(1)
-        self._inputs = np.zeros((1, estimator._model.depth + 1, estimator.plant.n_inputs))
-        self._watch = Watch(estimator.plant, 1)
+        require_faithful(estimator._plant)
+        self._begin()
+        self._inputs = np.zeros((1, estimator._model.depth + 1, estimator._first.n_inputs))
+        self._watch = Watch(estimator._plant, 1)
+
+    def _begin(self) -> None:
+        self._means, self._belief = self._estimator._first_state(1)
 
     def _take(self, y: Array, slots: Array, u: Array) -> Estimate:
         estimator, inputs = self._estimator, np.concatenate([self._inputs[:, 1:], u], axis=1)
@@ -243,7 +296,7 @@ class LiveExtended(LiveGated):
             estimator._gate_for(self._in_a_row.copy(), 1),
             estimator._options(True, live=True),
         )
-        batch = Batch(y, slots, inputs, estimator._gaps(self._step, 1), self._step, goes_on=True)
+        batch = estimator._batch(y, slots, inputs, self._step, goes_on=True)
         done = estimator._model.filter(batch, means, belief, wanted, gate)
         found = estimate_of(done.out, wanted, belief.loglik[:, 0].copy())
         if gate is not None:
@@ -257,7 +310,8 @@ class LiveExtended(LiveGated):
     def _report(self) -> None:
         super()._report()
         out, step = self._done.out, self._step - 1
-        self._watch.of_tables(out.x, self._inputs[:, -1:], step)
+        u = self._estimator._with_parameters(step, self._inputs[:, -1:])
+        self._watch.of_tables(out.x, u, step)
         self._watch.of_innovations(out.innovation, out.S, step)
         self._watch.of_roughness(self._done.rough_steps)
 
@@ -267,6 +321,7 @@ Kalman: TypeAlias = KalmanFilter | ExtendedKalmanFilter
 
 def kalman_filter_of(plant: Any, channel: ChannelLike, **options: Any) -> Kalman:
     """The filter that suits the plant."""
-    if isinstance(plant.nominal if isinstance(plant, Family) else plant, NonlinearPlant):
+    member = plant.nominal if isinstance(plant, Family) else plant
+    if isinstance(member, NonlinearPlant | NonlinearSchedule):
         return ExtendedKalmanFilter(plant, channel, **options)
     return KalmanFilter(plant, channel, **options)

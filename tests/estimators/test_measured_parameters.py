@@ -3,20 +3,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.live import FIELDS
-from support.measured import FAMILIES, drive, step_by_step, varied
+from support.measured import FAMILIES, assert_same, drive, step_by_step, varied
 from support.systems import NETWORKS
 
 import robustfilt as rf
 
 CAR = rf.examples.sideslip_at_any_speed()
-
-
-def assert_same(found, expected, names=(*FIELDS, "loglik"), tolerance=1e-7):
-    for name in names:
-        wanted = getattr(expected, name)
-        size = np.nanmax(np.abs(wanted))
-        assert_allclose(getattr(found, name), wanted, rtol=0, atol=tolerance * size, err_msg=name)
 
 
 def test_it_is_the_textbook_filter():
@@ -107,7 +99,7 @@ def test_a_value_outside_its_range_is_clamped_with_a_warning():
     assert_array_equal(found.z, kalman.run(y, ages, u, parameters={"v": v.clip(8)}).z)
     live = kalman.start()
     live.step(y[0], ages[0], u[0], parameters={"v": 8})
-    with pytest.warns(rf.ModelWarning, match="It is 50 at step 1"):
+    with pytest.warns(rf.ModelWarning, match="v is outside its range"):
         live.step(y[1], ages[1], u[1], parameters={"v": 50})
 
 

@@ -1,8 +1,10 @@
 """Families with measured parameters, and recordings along which those move."""
 
 import numpy as np
+from numpy.testing import assert_allclose
 
 import robustfilt as rf
+from support.live import FIELDS
 
 SPEED = rf.Range(1, 9, measured=True)
 
@@ -78,3 +80,55 @@ def drive(family, channel, steps=30, seed=0):
     u = 0.1 * rng.standard_normal((steps, inputs)) if inputs else None
     run = rf.simulate(step_by_step(family, paths), channel, steps=steps, seed=seed, u=u)
     return run.y, run.ages, u, paths
+
+
+def traced_twin(v, r=1.0):
+    """The plant of `varied`, as NumPy functions."""
+    return rf.NonlinearPlant(
+        lambda x, u: [-2 / v * x[0] + x[1] + u[0] / v, -v * x[0] - x[1] + u[0]],
+        lambda x, u: [x[0] + 0.1 * v * x[1], x[1] + 0.3 * v * u[0]],
+        target=lambda x, u: x[0] / v + 0.2 * x[1],
+        Bw=np.diag([0.3, v / 4]),
+        sensor_noise=[0.2 * r, 0.1 + 0.02 * v],
+        inputs=1,
+        dt=0.2,
+    )
+
+
+def pendulum(length, friction=0.5, noise=0.05, push=0.3):
+    """With a length of None, that is the second input."""
+
+    def own(u):
+        return u[1] if length is None else length
+
+    def dynamics(x, u):
+        return [x[1], -9.81 / own(u) * np.sin(x[0]) - friction * x[1] + u[0] / own(u) ** 2]
+
+    return rf.NonlinearPlant(
+        dynamics,
+        lambda x, u: [own(u) * np.sin(x[0]), np.clip(x[1], -np.inf, 50)],
+        target=lambda x, u: own(u) * np.interp(x[0], [-9, 0, 9], [-9, 0, 18]),
+        Bw=[0, push],
+        sensor_noise=noise,
+        inputs=2 if length is None else 1,
+        dt=0.05,
+    )
+
+
+LENGTH = rf.Range(0.5, 2, measured=True)
+
+
+def swing(channel, steps=40, **start):
+    """y, the ages, u and the length, of a pendulum that is wound up and down."""
+    k = np.arange(steps)
+    u, length = 2 * np.sin(k / 5), 1.25 + 0.75 * np.cos(k / 7)
+    inputs = np.column_stack([u, length])
+    run = rf.simulate(pendulum(None), channel, steps=steps, seed=0, u=inputs, **start)
+    return run.y, run.ages, u, length
+
+
+def assert_same(found, expected, names=(*FIELDS, "loglik"), tolerance=1e-7):
+    for name in names:
+        wanted = getattr(expected, name)
+        size = np.nanmax(np.abs(wanted))
+        assert_allclose(getattr(found, name), wanted, rtol=0, atol=tolerance * size, err_msg=name)

@@ -297,8 +297,8 @@ class Estimator(ABC):
         paths = self._read_paths(parameters, runs, steps + ahead)
         return Recording(batch, slots, inputs, gaps, given.ndim == 3, u is not None, paths)
 
-    def _read_paths(self, parameters: Any, runs: int, steps: int, first: int = 0) -> Array:
-        """The values of `measured` from step `first` on, with one run if all have the same."""
+    def _read_paths(self, parameters: Any, runs: int, steps: int, first: int | None = 0) -> Array:
+        """The values of `measured`, with one run if all have the same. `first` is for `clamped`."""
         if parameters is None and not self.measured:
             return np.zeros((1, steps, 0))
         paths = clamped(read_paths(parameters, self.measured, runs, steps), self.measured, first)

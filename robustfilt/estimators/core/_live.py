@@ -87,7 +87,7 @@ class Live(ABC):
         inputs = signals.one_step("u", u, plant.n_inputs)
         reading, slots, inputs = estimator._read(given[None], ages, inputs)
         reading, inputs = estimator._deviations(reading, inputs, u is not None)
-        values = estimator._read_paths(parameters, 1, 1, self._step)[0]
+        values = estimator._read_paths(parameters, 1, 1, None)[0]
         estimator._drop_repeats(slots, self._recent)
         if time is not None or self._clock is not None:
             self._keep_time(time, (reading, slots.copy(), inputs, values))  # a gate changes slots

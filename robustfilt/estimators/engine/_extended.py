@@ -16,6 +16,7 @@ from robustfilt.estimators.kernels._stacks import contiguous, require_memory
 from robustfilt.model.network._network import Network
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.nonlinear._tracing import describe
+from robustfilt.model.schedule._nonlinear import Noises
 from ._linear import (
     OutputOptions,
     allocate_outputs,
@@ -62,6 +63,8 @@ class Batch(NamedTuple):
     """The filter's own number for the first step."""
     goes_on: bool = False
     """Whether to predict the step after the last."""
+    noises: Noises | None = None
+    """The plant's noises at each step of u, if they change."""
 
 
 class Pass(NamedTuple):
@@ -82,6 +85,8 @@ class ExtendedModel:
     depth: int
     silent: Array
     """As in a `Track`."""
+    n_inputs: int
+    """The user's own entries of u. Measured parameters come after them."""
 
     @property
     def order(self) -> int:
@@ -91,7 +96,7 @@ class ExtendedModel:
     def width(self) -> int:
         return self.order + self.plant.n_states + self.plant.n_outputs
 
-    def _step_model(self, steps: int) -> StepModel:
+    def _step_model(self, steps: int, batch: Batch) -> StepModel:
         """With room for so many steps. Only the rows that shift the history are filled in."""
         plant, order, slots = self.plant, self.order, len(self.network.delivered) or 1
         readings = steps, slots, plant.n_outputs
@@ -104,15 +109,27 @@ class ExtendedModel:
             Q=np.zeros((steps, order, order)),
             Q_lower=np.zeros((1, order)),
             sigma=np.zeros(readings),
-            uncorrelated=bool(plant.sensor_noise.all()),
+            uncorrelated=bool((batch.noises or plant).sensor_noise.all()),
         )
+
+    def _noises(self, batch: Batch, r: int) -> tuple[Array, Array]:
+        """The `sigma` and `W` of a `Track`. Noise at the sensor is that of the sample's step."""
+        if batch.noises is None:
+            return contiguous(self.plant.sensor_noise[None]), np.zeros((0, 0, 0))
+        Bw, sigma = batch.noises
+        ages = np.array([*self.network.delivered, 0])[batch.slots[r]] * self.network.at_sensor
+        taken = np.arange(self.depth, len(sigma))[:, None] - ages
+        Bw = Bw[self.depth :]
+        return np.take_along_axis(sigma, taken, axis=0), Bw @ Bw.swapaxes(1, 2)
 
     def _track(self, batch: Batch, mean: Array, r: int) -> Track:
         plant, rows = self.plant, max(self.plant.n_outputs, self.plant.n_targets)
+        sigma, W = self._noises(batch, r)
         return Track(
             sensors=code_of(plant._sensors),
             target=code_of(plant._target),
-            sigma=contiguous(plant.sensor_noise),
+            sigma=sigma,
+            W=W,
             ages=np.array(self.network.delivered, np.int64),
             silent=self.silent,
             y=contiguous(batch.y[r]),
@@ -156,7 +173,7 @@ class ExtendedModel:
         limits = batch.start, steps if batch.goes_on else steps - 1, steps_at_once(compiled)
 
         def arguments(r: int) -> tuple[Any, ...]:
-            model = self._step_model(steps if keeps_model else 1)
+            model = self._step_model(steps if keeps_model else 1, batch)
             work = allocate_scratch(model, 1, out)
             own = gate and gate._replace(mean=gate.mean.copy(), wide=gate.wide.copy())
             parts = work, self._track(batch, means[r], r), flow_of(plant), own
@@ -195,7 +212,7 @@ class ExtendedModel:
         x = means[r, : self.plant.n_states]
         if not np.isfinite(x).all() and out.x_predicted.size:
             x = out.x_predicted[r, k]
-        point = describe(x, batch.u[r % len(batch.u), k + self.depth])
+        point = describe(x, batch.u[r % len(batch.u), k + self.depth, : self.n_inputs])
         of_run = f" of run {r}" if len(batch.y) > 1 else ""
         return Diverged(
             f"the filter diverged at step {batch.start + k}{of_run}: {_CAUSES[cause].format(point)}"

@@ -35,7 +35,7 @@ def exact_slopes(likelihood: Likelihood, point: FitPoint, wanted: list[int]) -> 
     """
     kalman: Any = likelihood.filter_at(point.theta)
     near, steps = _neighbours(likelihood, point.theta, wanted)
-    kept = [k for k, other in enumerate(near) if is_differentiable(kalman.plant, other.plant)]
+    kept = [k for k, other in enumerate(near) if is_differentiable(kalman._plant, other._plant)]
     if not kept:
         return {}
     found = np.zeros((2, 1 + len(kept), len(likelihood.weights)))

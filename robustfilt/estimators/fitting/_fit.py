@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ def _warn_about(found: Fit, misfit: Misfit, lacks_input: bool, converged: bool) 
 def _require_enough(likelihood: Likelihood) -> None:
     parameters, entries = len(likelihood.names), likelihood.entries
     if not parameters:
-        raise ModelError("every range of the family has equal ends, so there is nothing to fit.")
+        fixed = "is measured or has equal ends" if likelihood.measured else "has equal ends"
+        raise ModelError(f"every range of the family {fixed}, so there is nothing to fit.")
     if likelihood.readings < parameters:
         raise ModelError(
             f"y has {count(likelihood.readings, 'usable entry', 'usable entries')}, too few to fit "
@@ -71,6 +73,8 @@ def _require_enough(likelihood: Likelihood) -> None:
 def _expected_seconds(likelihood: Likelihood, states: int) -> float:
     """Roughly, for the progress bar."""
     one_pass = 2e-3 + likelihood.steps * (2e-7 + 1e-8 * states**3)
+    if likelihood.measured:  # the plant is sampled several times, and evaluated at every step
+        one_pass = 2 * one_pass + 0.01
     return 120 * len(likelihood.names) * one_pass
 
 
@@ -87,6 +91,9 @@ def _search(
     say("searching the box")
     scoring, names, left_out = Scoring(likelihood, threads), np.array(likelihood.names), {}
     top, converged, maxima = global_maximum(scoring)
+    if likelihood.refine_schedule(top, scoring.coarse / 10):
+        maxima = [likelihood(one.theta) for one in (top, *maxima)]
+        top, converged = scoring.maximise(max(maxima, key=lambda one: one.loglik), scoring.fine)
     if likelihood.has_truth:
         trial = best_trial(scoring, top.theta, say)
         scoring = Scoring(likelihood.weighted(likelihood.truth_weights(trial.weight)), threads)
@@ -108,8 +115,11 @@ def _search(
         apart = ((np.abs(theta - distinct) > 3 * errors) & ~undetermined).any(axis=1).all()
         if apart and height > best.loglik - _AS_GOOD:
             distinct.append(theta)
-    parameters = {name: low for name, (low, _) in family.ranges.items()}
+    parameters = {
+        name: low for name, (low, _) in family.ranges.items() if name not in likelihood.measured
+    }
     parameters |= likelihood.parameters(best.theta)
+    members = partial(family.at, **parameters)
     disagreement = None
     if odd := dissent(scoring, best, ~on_bound & ~undetermined):
         disagreement = (
@@ -120,7 +130,7 @@ def _search(
     found = Fit(
         parameters=FrozenMap(parameters),
         errors=FrozenMap(dict.fromkeys(parameters, 0.0) | likelihood.parameters(errors)),
-        plant=family.at(**parameters),
+        plant=Family(members, **likelihood.measured) if likelihood.measured else members(),
         loglik=loglik,
         on_bound=tuple(names[on_bound].tolist()),
         undetermined=tuple(names[undetermined].tolist()),
@@ -144,6 +154,7 @@ def fit(
     P0: MatrixLike | None = None,
     times: Any = None,
     z: Any = None,
+    parameters: Any = None,
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a family's parameters from a recording, by maximum likelihood over its box.
@@ -156,10 +167,11 @@ def fit(
     ----------
     family : Family
         Of linear plants or of nonlinear ones. Its parameters may be noises, physical constants, an
-        input delay or the operating point.
+        input delay or the operating point. A measured one is not fitted, and one that has a rate is
+        fitted as a constant.
     channel : Channel, list of Channel or None
         As in `KalmanFilter`.
-    y, ages, u, times
+    y, ages, u, times, parameters
         As in ``KalmanFilter.run``. For recordings of different lengths, each is a list.
     x0, P0 : array_like, optional
         The prior at the start of each recording. A plant that is not stable needs P0. For several
@@ -185,7 +197,8 @@ def fit(
         )
     allow_any_bandwidth()  # the search may try any in a range
     links = channel.nominal if isinstance(channel, Family) else channel
-    likelihood = Likelihood(family, links, x0, P0, y=y, ages=ages, u=u, z=z, times=times)
+    signals = {"y": y, "ages": ages, "u": u, "z": z, "times": times, "parameters": parameters}
+    likelihood = Likelihood(family, links, x0, P0, **signals)
     _require_enough(likelihood)
     if lacks_input := u is None and family.nominal.n_inputs > 0:
         warn(NO_INPUT)
@@ -197,5 +210,5 @@ def fit(
     with one_blas_thread(), progress_bar("fit", seconds, show) as say:
         found, converged = _search(family, likelihood, threads, say)
     theta = np.array([found.parameters[name] for name in likelihood.names])
-    _warn_about(found, Misfit(likelihood, theta, found.plant), lacks_input, converged)
+    _warn_about(found, Misfit(likelihood, theta, found._member), lacks_input, converged)
     return found

@@ -17,26 +17,32 @@ import copy
 import math
 import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from robustfilt._util import Array
+from robustfilt._util import Array, FrozenMap
 from robustfilt._util._threads import free_cores
 from robustfilt.estimators._extended import Kalman, kalman_filter_of
 from robustfilt.estimators.core._base import NoStationaryCovariance
 from robustfilt.estimators.engine._extended import Diverged
 from robustfilt.estimators.kernels._arrays import Outputs
+from robustfilt.model._range import Scale, measured_among
 from robustfilt.model.nonlinear._plant import NonlinearPlant
 from robustfilt.model.plant._equations import operating_point_of
 from robustfilt.model.plant._spectrum import allow_any_bandwidth
+from robustfilt.model.schedule._linear import LinearSchedule
+from robustfilt.model.schedule._nonlinear import NonlinearSchedule
+from robustfilt.model.schedule._schedule import Schedule
 from robustfilt.model.uncertainty._box import describe_point
-from robustfilt.model.uncertainty._family import Family, box_of, free_names
+from robustfilt.model.uncertainty._family import Family, free_names
 from ._innovations import Innovations
 from ._recordings import Experiment, read_experiments, starts_of
 
 _START, _LONGEST_START = 0.05, 500  # what a fit to a truth leaves out: a fraction, and steps
 _WORTH_THREADS = 3000  # steps
+_LOOSER = 1e6  # the search starts with a schedule of about four digits, which takes few samples
 _calling_user = threading.Lock()  # a family's function need not be safe in threads
 
 
@@ -60,15 +66,21 @@ class Entries(NamedTuple):
 
 
 class Likelihood:
-    """Call it with θ. `names` are the free parameters, and `box` is (parameters, 2)."""
+    """Call it with θ. `names` are the parameters to fit, and `box` is (parameters, 2)."""
 
     def __init__(self, family: Family, channel: Any, x0: Any, P0: Any, **signals: Any) -> None:
-        self.names, self.box = free_names(family), box_of(family)
+        self.measured = FrozenMap(measured_among(family.moving))
+        self.names = [name for name in free_names(family) if name not in self.measured]
+        self.box = np.array([family.ranges[name] for name in self.names]).reshape(-1, 2)
         starts = starts_of(x0, signals["y"], family.nominal)
         self._family, self._channel, self.targets = family, channel, family.nominal.n_targets
         self._prior = {"x0": x0 if starts is None else starts[0], "P0": P0}
         self.is_traced = isinstance(family.nominal, NonlinearPlant)
         self.has_truth, self.has_own_P0 = signals["z"] is not None, P0 is not None
+        # Off the centre, where a factor with a symmetric range would hide a measured parameter.
+        inside = np.array([Scale.of(*ends).value(0.236) for ends in self.box])
+        self._schedule = self._schedule_at(inside, _LOOSER) if self.measured else None
+        """Every θ is sampled at its points, so that the likelihood is smooth."""
         centre = self._centre()
         self.divergence: list[str] = []
         """Why the filter first diverged, if it ever did."""
@@ -139,12 +151,40 @@ class Likelihood:
             if not self.has_truth:
                 raise
         plant = self._family.nominal
-        return kalman_filter_of(plant, self._channel, P0=np.eye(plant.n_states))
+        return kalman_filter_of(self._schedule or plant, self._channel, P0=np.eye(plant.n_states))
+
+    def _schedule_at(self, theta: Array, looser: float) -> Schedule:
+        members = partial(self._family.at, **self.parameters(theta))
+        kind = NonlinearSchedule if self.is_traced else LinearSchedule
+        return kind.of(members, self.measured, looser)
+
+    def refine_schedule(self, point: FitPoint, tolerance: float) -> bool:
+        """Make the schedule accurate enough near this point. False if it was so already.
+
+        Enough is where its error moves the innovations by less than a step of θ would, if that step
+        cost `tolerance` in the log-likelihood.
+        """
+        if self._schedule is None:
+            return False
+        first, accurate = self._schedule, self._schedule_at(point.theta, 1.0)
+        self._schedule = accurate
+        wanted = self(point.theta)
+        for looser in (None, _LOOSER / 30, _LOOSER / 1000):
+            self._schedule = first if looser is None else self._schedule_at(point.theta, looser)
+            found = self(point.theta)
+            with np.errstate(all="ignore"):
+                of_mean = (found.innovations - wanted.innovations) ** 2 / wanted.variances
+                of_variance = np.log(found.variances / wanted.variances) ** 2 / 2
+            if self.weights @ (of_mean + of_variance) / 2 < tolerance:
+                return looser is not None
+        self._schedule = accurate
+        return True
 
     def filter_at(self, theta: Array) -> Kalman:
         allow_any_bandwidth()  # the search may try any in a range
+        members = partial(self._family.at, **self.parameters(theta))
         with _calling_user:
-            plant = self._family.at(**self.parameters(theta))
+            plant = members() if self._schedule is None else self._schedule.resampled(members)
         try:
             return kalman_filter_of(plant, self._channel, **self._prior)
         except NoStationaryCovariance as error:

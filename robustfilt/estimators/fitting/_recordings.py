@@ -1,6 +1,7 @@
 """The recordings that `fit` is given, checked, each with its own start and truth."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,17 @@ def one_for_each(name: str, value: Any, y: Any) -> list[Any]:
     return [value] * len(y)
 
 
+def _parameters_for_each(given: Any, y: Any) -> list[Any]:
+    """From a list of mappings, or from one mapping in which a list has an entry for each."""
+    if not isinstance(given, Mapping):
+        return one_for_each("parameters", given, y)
+
+    def entry(value: Any, i: int) -> Any:
+        return value[i] if isinstance(value, list | tuple) and len(value) == len(y) else value
+
+    return [{name: entry(value, i) for name, value in given.items()} for i in range(len(y))]
+
+
 def _has_come_whole(y: Array, network: Network) -> bool:
     """Whether y is what the sensors read, and not what the network left of that."""
     verdicts = []
@@ -76,7 +88,9 @@ def _has_come_whole(y: Array, network: Network) -> bool:
     return bool(verdicts) and all(verdicts)
 
 
-def _experiment(kalman: Kalman, y: Any, ages: Any, u: Any, z: Any, times: Any) -> Experiment:
+def _experiment(
+    kalman: Kalman, y: Any, ages: Any, u: Any, z: Any, times: Any, parameters: Any
+) -> Experiment:
     plant, network, was_sent = kalman._first, kalman._network, False
     if z is not None and ages is None:
         whole = signals.recording("y", y, plant.n_outputs, missing=True)
@@ -86,7 +100,7 @@ def _experiment(kalman: Kalman, y: Any, ages: Any, u: Any, z: Any, times: Any) -
                 y, own = link.channel.apply(y, seed=0)
                 drawn.append(own)
             ages = np.stack(drawn, axis=-1)
-    data = kalman._recording(y, ages, u, times)
+    data = kalman._recording(y, ages, u, times, parameters=parameters)
     if z is not None:
         z = signals.series("z", z, plant.n_targets, missing=True)
         if (z := z if z.ndim == 3 else z[None]).shape[:2] != data.y.shape[:2]:
@@ -110,15 +124,16 @@ def starts_of(x0: Any, y: Any, plant: Plant | NonlinearPlant) -> list[Any] | Non
 
 
 def read_experiments(
-    kalman: Kalman, starts: list[Any] | None, y: Any, **others: Any
+    kalman: Kalman, starts: list[Any] | None, y: Any, parameters: Any = None, **others: Any
 ) -> list[Experiment]:
     """`others` are ages, u, z and times. With no `starts`, each has the filter's own x0."""
     if not is_several(y, kalman._first.n_outputs):
-        found = [_experiment(kalman, y, **others)]
+        found = [_experiment(kalman, y, parameters=parameters, **others)]
         if starts is not None:
             found = [found[0].runs(slice(r, r + 1)) for r in range(len(found[0].data.y))]
     else:
         found, lists = [], {name: one_for_each(name, value, y) for name, value in others.items()}
+        lists["parameters"] = _parameters_for_each(parameters, y)
         for i, one in enumerate(y):
             try:
                 found.append(_experiment(kalman, one, **{k: v[i] for k, v in lists.items()}))

@@ -25,8 +25,9 @@ class Fit:
     parameters, errors : mapping of name to float
         The estimates and their standard errors. An error is infinite where other parameters can
         undo all of that one's effect, or it has none.
-    plant : Plant or NonlinearPlant
-        The family's member at `parameters`.
+    plant : Plant, NonlinearPlant or Family
+        The family's member at `parameters`. If some parameters are measured, it is the family in
+        those alone, and `parameters` leaves them out.
     loglik : float
         The Gaussian log-likelihood of y there, summed over the recordings.
     on_bound, undetermined : tuple of str
@@ -52,6 +53,11 @@ class Fit:
     left_out_error: float | None = None
     left_out_claim: float | None = None
 
+    @property
+    def _member(self) -> Any:
+        """`plant`, with any measured parameters at their centres."""
+        return self.plant.nominal if isinstance(self.plant, Family) else self.plant
+
     @cached_property
     def _own_fits(self) -> list[dict[str, float]]:
         from ._spread import own_fits
@@ -68,7 +74,8 @@ class Fit:
         """The family to design for: each parameter within so many standard errors.
 
         It stays inside the box that was searched, keeps the whole range of an undetermined
-        parameter, and takes in any other maximum that fits as well.
+        parameter, and takes in any other maximum that fits as well. A measured parameter keeps its
+        whole range, and any parameter keeps its rate.
 
         A filter has one operating point, so every member gets that of `plant`. A bound then leaves
         out the error of that point.
@@ -89,12 +96,15 @@ class Fit:
         if self._disagreement and not spread:
             warn(self._disagreement)
         for name, (low, high) in self._family.ranges.items():
+            if name not in self.parameters:  # it is measured
+                ranges[name] = low, high
+                continue
             values = [one[name] for one in (self.parameters, *self._other_maxima) if name in one]
             half_width = high - low if name in self.undetermined else width * self.errors[name]
             ends = [min(values) - half_width, max(values) + half_width]
             ends += [one[name] for one in own if name in one]
             ranges[name] = max(low, min(ends)), min(high, max(ends))
-        return with_point_held(narrowed(self._family, ranges), self.parameters, self.plant)
+        return with_point_held(narrowed(self._family, ranges), self.parameters, self._member)
 
     def _heading(self) -> list[str]:
         if self.weight is None:

@@ -234,6 +234,9 @@ class Track(NamedTuple):
     sensors: Code
     target: Code
     sigma: Array
+    """(time, row): each reading's noise, where the last entry serves for all later steps."""
+    W: Array
+    """(time, state, state): the `Flow`'s W at each step. It has no steps if that is constant."""
     ages: Array
     """The age of each slot."""
     silent: Array

@@ -58,7 +58,11 @@ def _read_sensors(
                 return False
             if total != 0:  # the state before step 0 is zero, which may be outside its domain
                 slots[j] = -1
-            noise = 0.0 if step < age and track.silent[j] else track.sigma[j]
+            noise = (
+                0.0
+                if step < age and track.silent[j]
+                else track.sigma[min(k, len(track.sigma) - 1), j]
+            )
             sigma[slot, j] = Y[slot, j, order + n + j] = noise
     return True
 
@@ -139,6 +143,8 @@ def _move(
     t, mean, n = min(k, len(model.F) - 1), track.mean, len(size) or len(flow.W)
     for a in range(n):
         flow.vectors[X, a] = mean[a]
+        for b in range(n if len(track.W) else 0):
+            flow.W[a, b] = track.W[k, a, b]
     if not _advance(flow, u, track.gaps[min(k, len(track.gaps) - 1)], size):
         return False
     for a in range(np.int64(order) - 1, n - 1, -1):

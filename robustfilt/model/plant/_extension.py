@@ -16,6 +16,7 @@ from ._equations import (
     is_mapping,
     operating_point_of,
     sampled_from,
+    with_zeros,
 )
 from ._matrices import NOISE_KEYS, Matrices, enlarged, matrices, with_all_matrices
 from ._sampling import held_effect, sampled_again, split_white_noise
@@ -135,8 +136,8 @@ def error_weights(spectrum: Any, state: Any, sensor: Any, n: int, p: int) -> tup
 def _joined(source: Continuous, in_x: Array, spectrum: Spectrum) -> Continuous:
     """The equation with the error as its last state, and that state's noise as its last entry."""
     n, size, noises = len(source.A), len(in_x) + 1, len(source.entries) + 1
-    A = np.pad(source.A, (0, size - n))
-    Bw = np.pad(source.Bw, ((0, size - n), (0, noises - source.Bw.shape[1])))
+    A = with_zeros(source.A, size - n, size - n)
+    Bw = with_zeros(source.Bw, size - n, noises - source.Bw.shape[1])
     A[:-1, -1] = in_x
     A[-1, -1], Bw[-1, -1] = continuous_lowpass(spectrum, source.dt)
     entries = [place + size - n if place >= 0 else place for place in source.entries]
@@ -157,7 +158,7 @@ def with_error(plant: _P, spectrum: Any, state: Any, sensor: Any) -> _P:
     if source and source.white and not (plant.Dw[:, :n].any() or plant.Ew[:, :n].any()):
         source, terms = _joined(source, in_x, spectrum), with_more_states(plant, 1, noises=0)
         for key in NOISE_KEYS:
-            terms[key] = np.pad(terms[key][:, n:], ((0, 0), (last + 1, 0)))
+            terms[key] = np.hstack([np.zeros((len(terms[key]), last + 1)), terms[key][:, n:]])
         step, terms["Bw", None][:, : last + 1] = sampled_again(source)
         terms["A", 0][:, last] = step[:, last]
     else:

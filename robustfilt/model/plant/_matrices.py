@@ -8,7 +8,7 @@ import numpy as np
 from robustfilt._util import Array
 from robustfilt.errors import ModelError
 from robustfilt.model._shapes import PLANT_MATRICES, PLANT_TERMS, SECTOR_MATRICES
-from ._equations import Equations, operating_point_of
+from ._equations import Equations, operating_point_of, with_zeros
 from ._sectors import Multiplicative, changed_sector
 
 _P = TypeVar("_P", bound=Equations)
@@ -58,7 +58,7 @@ def with_all_matrices(plant: _P, values: Matrices, acts_on: Matrices | None = No
 def enlarged(terms: Matrices, **more: int) -> Matrices:
     """Copies of the matrices, with zeros for `more` entries at the end of x, w or y."""
     return {
-        key: np.pad(M, [(0, more.get(signal, 0)) for signal in PLANT_TERMS[key[0]]])
+        key: with_zeros(M, *(more.get(signal, 0) for signal in PLANT_TERMS[key[0]]))
         for key, M in terms.items()
     }
 

@@ -21,7 +21,7 @@ from scipy.linalg import expm, matrix_balance
 from robustfilt._util import Array, check, count
 from robustfilt._util._times import duration
 from robustfilt.errors import ModelError, TooLargeError
-from ._equations import Continuous, Equations, input_terms, is_mapping, sampled_from, sizes_of
+from ._equations import Continuous, Equations, input_terms, is_mapping, sampled_from, sizes_of, with_zeros
 
 _P = TypeVar("_P", bound=Equations)
 _WHOLE = 1e-9  # a delay this near a whole number of periods is that number
@@ -54,10 +54,8 @@ class SensorNoise(NamedTuple):
 
 def with_sensor_noise(plant: _P, root: Array) -> _P:
     """The plant with more entries of w, which reach only y, through the columns of `root`."""
-    more = ((0, 0), (0, root.shape[1]))
-    return plant.replace(
-        Bw=np.pad(plant.Bw, more), Dw=np.hstack([plant.Dw, root]), Ew=np.pad(plant.Ew, more)
-    )
+    Bw, Ew = (with_zeros(M, columns=root.shape[1]) for M in (plant.Bw, plant.Ew))
+    return plant.replace(Bw=Bw, Dw=np.hstack([plant.Dw, root]), Ew=Ew)
 
 
 def balanced(A: Array) -> tuple[Array, Array]:
@@ -98,7 +96,7 @@ def held_effect(source: Continuous, B: Array) -> Array:
 def _zero_order_hold(F: Array, x: Array, B: Array, dt: float) -> Array:
     """∫ exp(A t) dt B: the effect over one period of an input that is held."""
     n, m = B.shape
-    return np.asarray(x * expm(np.pad(np.hstack([F, B / x]), ((0, m), (0, 0))) * dt)[:n, n:])
+    return np.asarray(x * expm(with_zeros(np.hstack([F, B / x]), rows=m) * dt)[:n, n:])
 
 
 def _input_delays(given: Any, plant: Equations) -> Array:
@@ -152,7 +150,8 @@ def _white_noise_root(F: Array, x: Array, Bw: Array, dt: float) -> Array:
     n, B = len(F), Bw / x
     doublings = halvings_for(np.linalg.norm(F, 1) * dt)
     size = float(np.abs(B).max()) or 1.0
-    blocks = expm(np.block([[-F, B @ B.T / size**2], [0 * F, F.T]]) * dt / 2**doublings)
+    joint = np.vstack([np.hstack([-F, B @ B.T / size**2]), np.hstack([0 * F, F.T])])
+    blocks = expm(joint * dt / 2**doublings)
     step = blocks[n:, n:].T
     Q = step @ blocks[:n, n:]
     for _ in range(doublings):
