@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from robustfilt._util import Array
 from robustfilt.codegen.templates._extended import CODE
 from robustfilt.errors import TooLargeError
 from robustfilt.estimators._extended import ExtendedKalmanFilter
@@ -40,21 +41,41 @@ def _numbers(writer: FunctionWriter, real: str, period: float) -> dict[str, str]
     return fields | {"ticks": str(flow.TICKS), "f": "f" if real == "float" else ""}
 
 
+def _noises_and_inputs(
+    given: ExtendedKalmanFilter, header: UdHeader, name: str, real: str
+) -> tuple[dict[str, Array], dict[str, str]]:
+    """Their tables, and the fields that say where they are. A schedule joins the header."""
+    plant, schedule = given._plant, given._schedule
+    if schedule is None:
+        places = {"W": f"{name}_W", "sensor_noise": f"{name}_sensor_noise[j]", "input": "input"}
+        places["past_input"] = "state->u[age]" if plant.n_inputs else "0"
+        return {"W": plant.Bw @ plant.Bw.T, "sensor_noise": plant.sensor_noise}, places
+    Bw, noise = (series.coefficients for series in schedule.noise_series)
+    header.follow(schedule.series, {"Bw": Bw.reshape(-1, *plant.Bw.shape), "noise": noise}, real)
+    header.sizes |= {"KNOWN": plant.n_inputs, "NOISES": plant.Bw.shape[1]}
+    sizes = header.tables["degree"] + 1
+    strides = [math.prod(sizes[p + 1 :]) for p in range(len(sizes))]  # where each T_1 is
+    tables = {"coordinate_term": np.array(strides, int)}
+    tables["at_sensor"] = given._network.at_sensor.astype(int)
+    places = {"W": "flow->W", "input": "state->known[0]", "past_input": "state->known[age]"}
+    return tables, places | {"sensor_noise": f"state->noise[{name}_at_sensor[j] ? age : 0][j]"}
+
+
 def extended_header(given: ExtendedKalmanFilter, name: Any, dtype: Any, comment: str) -> str:
-    real, plant, n = real_type(name, dtype), given.plant, given.plant.n_states
+    real, plant, n = real_type(name, dtype), given._plant, given._plant.n_states
     if (width := given._model.width) > MAX_WIDTH:
         raise TooLargeError(
             f"the state, its history and the noise have {width} entries; the limit in C is "
             f"{MAX_WIDTH}. Lower the channel's largest age, or reduce the plant."
         )
     require_faithful(plant)
-    wide: ExtendedKalmanFilter = with_every_age(given, plant)
+    wide: ExtendedKalmanFilter = with_every_age(given, given._schedule or plant)
     header, writer = (
         UdHeader(given, wide, wide._mean, wide._root, width),
         FunctionWriter(name, real),
     )
     programs = [traced.differentiated for traced in traces_of(plant)]
-    tables = {"W": plant.Bw @ plant.Bw.T, "sensor_noise": plant.sensor_noise}
+    tables, places = _noises_and_inputs(given, header, name, real)
     tables["is_silent"] = wide._model.silent.astype(int)
     if plant.continuous:
         header.sizes |= {"REACH": reach_of(programs[0], n), "TRIES": flow.TRIES}
@@ -83,8 +104,8 @@ def extended_header(given: ExtendedKalmanFilter, name: Any, dtype: Any, comment:
         "math.h, and so perhaps -lm.",
     ]
     tags = {"continuous": plant.continuous, "table": bool(writer.tables)}
-    tags |= {"past_u": plant.n_inputs > 0, "early": given._model.depth > 0}
-    fields = dict.fromkeys(("low", "low_h", "low_F", "low_Y"), "")
+    tags |= {"past_u": plant.n_inputs > 0 and not given.measured, "early": given._model.depth > 0}
+    fields = dict.fromkeys(("low", "low_h", "low_F", "low_Y"), "") | places
     fields |= {"F": "state->F", "Y": "state->Y[j]", "seen": "state->seen[j]"}
     fields |= {"reading": "state->Y[j], state->own[j]", "functions": "\n".join(functions)}
     return header.render(

@@ -1,6 +1,8 @@
 """What the headers of both Kalman filters take from the network, the prior and the gate."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,14 +13,17 @@ from robustfilt.estimators._extended import kalman_filter_of
 from robustfilt.estimators.core._gate import Gated, chi2_quantiles, packet_of_rows, patience
 from robustfilt.model._ages import LOST
 from robustfilt.model.network._channel import Channel
+from robustfilt.model.polynomial._series import Series
 from ._c_text import calling_instruction, describe_signals, render_header
+from ._parameters import parameter_tables
+from ._schedule_tables import series_tables
 
 MAX_WIDTH = 500  # entries of v; the state then takes 4 MB in double
 _MAX_COUNT = 2**31 - 1  # of rejections, which an enum must hold
 # Each tag of the shared code, and the table that switches it on.
 _FEATURES = {
     "dot": "F", "split": "F_low", "Du": "Du", "repeats": "twins", "angles": "is_angle",
-    "gate": "limits", "recover": "T",
+    "gate": "limits", "recover": "T", "logarithm": "logarithmic", "past_direct": "Du_entry",
 }  # fmt: skip
 _FLOAT_RANGE = 1e12  # of a standard deviation, whose square float must hold with a margin
 # Against round-off, the C adds a small variance to each reading. It is at least eps_noise of the
@@ -105,6 +110,27 @@ class UdHeader:
         if given.recover is not None:
             self.sizes["RECOVER"] = min(given.recover, _MAX_COUNT)
 
+    def follow(self, series: Series, matrices: Mapping[str, Array], real: str) -> None:
+        """Take the measured parameters, and the coefficients of the matrices that follow them."""
+        ranges = {key: replace(one, rate=math.inf) for key, one in self._given.measured.items()}
+        sizes, tables = series_tables(series, matrices, real)
+        self.sizes |= {"PARAMETERS": len(ranges)} | sizes
+        self.tables |= parameter_tables(ranges, None, real) | tables
+
+    def _describe_parameters(self, name: str) -> list[str]:
+        if not (measured := self._given.measured):
+            return []
+        text = ["Pass the value of each measured parameter at every step:"]
+        for i, (parameter, (low, high)) in enumerate(measured.items()):
+            text.append(f"- parameters[{i}] is {parameter}, from {low:.10g} to {high:.10g}.")
+        text.append(
+            f"They may change at any rate. A value outside its range is clamped, and the status "
+            f"has {name}_CLAMPED."
+        )
+        if self._given._stationary:
+            text.append("The first covariance is the stationary one at the centre of the ranges.")
+        return text
+
     def _instructions(self, name: str) -> list[str]:
         """The paragraphs of the opening comment that say how to call it."""
         kalman, plant = self._given, self._given._first
@@ -126,7 +152,11 @@ class UdHeader:
                 f"After {kalman.recover} in a row, the covariance is widened to explain that row's "
                 "next reading, which is taken."
             )
-        return text + describe_signals(plant.operating_point, plant.angles)
+        return (
+            text
+            + self._describe_parameters(name)
+            + describe_signals(plant.operating_point, plant.angles)
+        )
 
     def render(
         self, template: str, name: str, real: str, about: list[str], tags: Mapping[str, bool],

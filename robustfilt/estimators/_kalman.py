@@ -195,6 +195,7 @@ class KalmanFilter(Gated, AugmentedEstimator):
         """The text of a C99 header that runs this filter, covariance and gate included.
 
         Its parameters and its functions are those of `SwitchedFilter.to_c`. It allocates nothing.
+        For a family, the step takes the measured parameters as one more array.
         """
         from robustfilt.codegen._kalman_header import kalman_header
 

@@ -6,6 +6,7 @@ nearest float, and their slopes account for the `carry`.
 """
 
 from ._flow import FLOW, TYPES
+from ._shared import tagged
 from ._ud import with_shared_parts
 
 _TABLE = """\
@@ -26,6 +27,35 @@ _TABLE = """\
 [table]
 """
 
+_FOLLOW = """\
+/* Set this step's noises, and the u of the plant's functions. Earlier steps start as the first. */
+[u]static inline void @_follow(@_state *state, const $real *input)
+[!u]static inline void @_follow(@_state *state)
+{
+    $real weights[@_TERMS], values[@_ENTRIES] = {0};
+    @_weights(state->parameters, weights);
+    @_evaluate(@_series, weights, values);
+[double]    for (int e = 0; e < @_ENTRIES; ++e) values[e] += @_constant[e];
+[float]    for (int e = 0; e < @_ENTRIES; ++e) values[e] += @_constant[e] + @_constant_low[e];
+    for (int k = @_OLDEST; k >= 0; --k) {
+        int is_past = k > 0 && !state->is_first;
+        for (int i = 0; i < @_KNOWN; ++i) state->known[k][i] = is_past ? state->known[k - 1][i] : 0;
+        for (int p = 0; p < @_PARAMETERS && !is_past; ++p)
+            state->known[k][@_KNOWN - @_PARAMETERS + p] = weights[@_coordinate_term[p]];
+        for (int j = 0; j < @_OUTPUTS; ++j)
+            state->noise[k][j] = is_past ? state->noise[k - 1][j] : values[@_noise_entry[j]];
+    }
+[u]    for (int i = 0; i < @_INPUTS; ++i) state->known[0][i] = input[i];
+    for (int a = 0; a < @_STATES; ++a)
+        for (int b = 0; b < @_STATES; ++b) {
+            state->flow.W[a][b] = 0;
+            for (int c = 0; c < @_NOISES; ++c)
+                state->flow.W[a][b] += values[@_Bw_entry[a][c]] * values[@_Bw_entry[b][c]];
+        }
+}
+
+"""
+
 _TEMPLATE = """\
 
 #include <math.h>
@@ -38,6 +68,8 @@ $members
     /* Near the estimate, the next state changes by F v, and a reading by Y v. */
     $real F[@_ORDER][@_WIDTH], Y[@_OUTPUTS][@_WIDTH], own[@_OUTPUTS];
 [recover]    $real seen[@_OUTPUTS][@_STATES];
+[measured]    /* So many steps ago: u with the parameters' coordinates, and the sensors' noise. */
+[measured]    $real known[@_OLDEST + 1][@_KNOWN], noise[@_OLDEST + 1][@_OUTPUTS];
     @_flow flow;
 } @_state;
 
@@ -48,6 +80,8 @@ $table
 /* The plant's functions. Each sets its values, and their slopes along x. */
 $functions
 $flow
+$series
+$follow
 $updates
 /* Set z and its variance. It returns 0 if either is not finite, and then makes both 0. */
 static inline int @_estimate(@_state *state, const $real *u, $real *z)
@@ -75,8 +109,7 @@ static inline int @_linearise(@_state *state, const $real *y, int *slots, $real 
         int age = slots[j], first = age * @_STATES, is_early = 0;
         if (age < 0) continue;
 [early]        is_early = age > state->steps;
-[u]        if (age != known) @_sensors(state->x + first, state->u[age], value, slope);
-[!u]        if (age != known) @_sensors(state->x + first, 0, value, slope);
+        if (age != known) @_sensors(state->x + first, $past_input, value, slope);
         known = age;
         int finite = @_is_finite(value + j);
         for (int a = 0; a < @_WIDTH; ++a) state->Y[j][a] = 0;
@@ -86,7 +119,7 @@ static inline int @_linearise(@_state *state, const $real *y, int *slots, $real 
         }
         if (!finite && !is_early) return 0;
         if (!finite) slots[j] = -1;
-        $real noise = is_early && @_is_silent[j] ? 0 : @_sensor_noise[j];
+        $real noise = is_early && @_is_silent[j] ? 0 : $sensor_noise;
         state->Y[j][@_ORDER + @_STATES + j] = noise, state->own[j] = noise * noise;
 [double]        error[j] = y[j] - value[j];
 [double angles]        if (@_is_angle[j]) error[j] = @_wrapped(error[j]);
@@ -138,7 +171,7 @@ static inline int @_step($parameters)
 {
     $real error[@_OUTPUTS] = {0}, sizes[@_WIDTH], shift[@_WIDTH];
 [u]    $real input[@_INPUTS];
-[!u]    const $real *input = 0;
+[!u !measured]    const $real *input = 0;
     int slots[@_OUTPUTS], status = @_OK, finite;
 $intake
 
@@ -147,11 +180,11 @@ $intake
 $update
 [early]    if (state->steps < @_OLDEST) ++state->steps;
 
-    if (finite && @_estimate(state, input, z) && @_move(state, input) && @_predict(state))
+    if (finite && @_estimate(state, $input, z) && @_move(state, $input) && @_predict(state))
         return status;
     @_set_prior(state);
 [early]    state->steps = 0;
-    @_estimate(state, input, z);
+    @_estimate(state, $input, z);
     return status | @_RESTARTED;
 }
 
@@ -159,5 +192,8 @@ $update
 """
 
 CODE = with_shared_parts(
-    _TEMPLATE.replace("$types\n", TYPES).replace("$table\n", _TABLE).replace("$flow\n", FLOW)
+    _TEMPLATE.replace("$types\n", TYPES)
+    .replace("$table\n", _TABLE)
+    .replace("$flow\n", FLOW)
+    .replace("$follow\n", tagged("measured", _FOLLOW))
 )

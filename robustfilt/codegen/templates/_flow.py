@@ -12,6 +12,7 @@ typedef $real @_matrix[@_STATES][@_STATES];
 typedef struct {
     $real x[@_STATES], moved[@_STATES];
     @_matrix Phi, Q;
+[measured]    @_matrix W; /* Bw Bw' at this step's parameters */
 [continuous]    $real rates[@_STATES], move[@_STATES]; /* from here on, of one substep */
 [continuous]    @_matrix phi[5], noise, J, change, Z, product;
 } @_flow;
@@ -82,7 +83,7 @@ static inline int @_exponentials(@_flow *flow, $real h)
     $real (*last)[@_STATES] = flow->phi[4 - order % 2];
     for (int a = 0; a < @_STATES; ++a)
         for (int b = 0; b < @_STATES; ++b) {
-            flow->Z[a][b] = h * flow->J[a][b], flow->noise[a][b] = h * @_W[a][b];
+            flow->Z[a][b] = h * flow->J[a][b], flow->noise[a][b] = h * $W[a][b];
             last[a][b] = a == b ? @_inverse_factorial[order] : 0;
         }
     for (int k = order - 1; k >= 0; --k) {
@@ -95,7 +96,7 @@ static inline int @_exponentials(@_flow *flow, $real h)
         @_multiply(flow->Z, flow->noise, flow->product);
         for (int a = 0; a < @_STATES; ++a)
             for (int b = 0; b < @_STATES; ++b)
-                flow->noise[a][b] = h * @_W[a][b]
+                flow->noise[a][b] = h * $W[a][b]
                     + (flow->product[a][b] + flow->product[b][a]) * (1 / ($real)k);
     }
     while (doublings--) {
@@ -245,7 +246,7 @@ static inline int @_advance(@_flow *flow, const $real *u)
     @_dynamics(flow->x, u, flow->moved, flow->Phi);
     for (int a = 0; a < @_STATES; ++a) {
         flow->x[a] = flow->moved[a];
-        for (int b = 0; b < @_STATES; ++b) flow->Q[a][b] = @_W[a][b];
+        for (int b = 0; b < @_STATES; ++b) flow->Q[a][b] = $W[a][b];
     }
     return 1;
 }

@@ -15,6 +15,7 @@ Source: Bierman, "Factorization Methods for Discrete Sequential Estimation".
 """
 
 from ._gate import GATE
+from ._scheduled import POLYNOMIALS
 
 _MEMBERS = """\
     $real x[@_WIDTH]; /* the mean of v. Between steps it starts with the prediction of the state */
@@ -25,8 +26,13 @@ _MEMBERS = """\
 [repeats]    int used[@_OLDEST + 1][@_OUTPUTS]; /* the slot of each reading, so many steps ago */
 [u]    $real last_u[@_INPUTS]; /* the last good input */
 [past_u]    $real u[@_OLDEST + 1][@_INPUTS];
+[measured]    $real parameters[@_PARAMETERS]; /* as the last step used them */
+[measured]    int is_first; /* whether no step has been taken yet */
+[past_direct]    $real direct[@_OLDEST + 1][@_OUTPUTS]; /* Du u, so many steps ago */
     $real work[@_WIDTH][@_WIDTH];
 """
+
+_SERIES = POLYNOMIALS.replace("@_SIGNALS", "@_VARYING").replace("of the gains", "of entries")
 
 _UPDATES = """\
 /* out = row U, from a row of F, Y or Z. It returns the variance of row . v. */
@@ -142,6 +148,10 @@ static inline void @_init(@_state *state)
 [repeats]        for (int j = 0; j < @_OUTPUTS; ++j) state->used[k][j] = -1;
 [past_u]    for (int k = 0; k <= @_OLDEST; ++k)
 [past_u]        for (int i = 0; i < @_INPUTS; ++i) state->u[k][i] = 0;
+[measured]    for (int p = 0; p < @_PARAMETERS; ++p) state->parameters[p] = 0;
+[measured]    state->is_first = 1;
+[past_direct]    for (int k = 0; k <= @_OLDEST; ++k)
+[past_direct]        for (int j = 0; j < @_OUTPUTS; ++j) state->direct[k][j] = 0;
 }
 
 /* x0 has @_STATES entries. The covariance is that of @_init. */
@@ -178,6 +188,10 @@ _INTAKE = """\
 [u point float]        float fine = 0;
 [u point float]        @_add_pair(input + i, &fine, -@_u_point[i], -@_u_point_low[i]);
 [u]    }
+[measured]    status |= @_take_parameters(state->parameters, parameters, state->is_first);
+[measured u]    @_follow(state, input);
+[measured !u]    @_follow(state);
+[measured]    state->is_first = 0;
 [repeats]    for (int k = @_OLDEST; k > 0; --k)
 [repeats]        for (int j = 0; j < @_OUTPUTS; ++j) state->used[k][j] = state->used[k - 1][j];
 [repeats]    for (int j = 0; j < @_OUTPUTS; ++j)
@@ -212,10 +226,11 @@ _UPDATE = """\
 def with_shared_parts(template: str) -> str:
     """The template, with each of these lines replaced.
 
-    $members go in the struct. $updates and $gate are functions. In the step, $intake checks the
-    ages, y and u, and $update takes each `error` into the state.
+    $members go in the struct. $series, $updates and $gate are functions. In the step, $intake
+    checks the ages, y, u and any parameters, for which it calls the template's own @_follow, and
+    $update takes each `error` into the state.
     """
-    parts = {"members": _MEMBERS, "updates": _UPDATES, "gate": GATE}
+    parts = {"members": _MEMBERS, "updates": _UPDATES, "gate": GATE, "series": _SERIES}
     for name, text in (parts | {"intake": _INTAKE, "update": _UPDATE}).items():
         template = template.replace(f"${name}\n", text)
     return template

@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import numpy as np
-
 from robustfilt._util import Array
 from robustfilt.errors import ModelError
 from robustfilt.model._shapes import PLANT_MATRICES, PLANT_TERMS, SECTOR_MATRICES

@@ -21,7 +21,15 @@ from scipy.linalg import expm, matrix_balance
 from robustfilt._util import Array, check, count
 from robustfilt._util._times import duration
 from robustfilt.errors import ModelError, TooLargeError
-from ._equations import Continuous, Equations, input_terms, is_mapping, sampled_from, sizes_of, with_zeros
+from ._equations import (
+    Continuous,
+    Equations,
+    input_terms,
+    is_mapping,
+    sampled_from,
+    sizes_of,
+    with_zeros,
+)
 
 _P = TypeVar("_P", bound=Equations)
 _WHOLE = 1e-9  # a delay this near a whole number of periods is that number
