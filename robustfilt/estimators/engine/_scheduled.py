@@ -11,7 +11,7 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt.estimators.kernels._arrays import StepModel, make_model
-from robustfilt.estimators.kernels._stacks import require_memory
+from robustfilt.estimators.kernels._stacks import contiguous, require_memory
 from robustfilt.model.polynomial._series import Series
 from robustfilt.model.schedule._linear import LinearSchedule
 
@@ -64,6 +64,7 @@ class ScheduledModel(NamedTuple):
         F, Y, Z = (_stack(terms, M) for M in (self.F, self.Y, self.Z))
         sigma = np.sqrt(np.einsum("ksjw,ksjw->ksj", Y[..., n:], Y[..., n:]))
         sigma[:, ~self.has_noise] = self.least_sigma[~self.has_noise]
-        Q = F[..., n:] @ F[..., n:].swapaxes(1, 2)
+        noise = F[: steps if self.uncorrelated else 0, :, n:]  # only the covariance form reads Q
+        Q = noise @ contiguous(noise.swapaxes(1, 2))
         model = StepModel(F, Y, Z, Q, np.zeros((steps, n)), sigma, self.uncorrelated)
         return model, applied(terms, self.Bu, u) if u.any() else np.zeros((1, steps, 0))
