@@ -43,8 +43,9 @@ def _fields(name: str, real: str, is_constant: bool) -> dict[str, str]:
 def require_exportable(given: Plant | TimeVaryingPlant | Family, channel: ChannelLike) -> None:
     """Refuse a Kalman filter that C cannot hold. It needs no estimator, and lifts nothing."""
     follows = isinstance(given, Family) and bool(measured_among(given.moving))
-    plant = given.nominal if isinstance(given, Family) else given
-    if isinstance(plant, TimeVaryingPlant) or has_multiplicative_noise(plant):
+    plant: Any = given.nominal if isinstance(given, Family) else given
+    may_be_noisy = follows and plant.multiplicative is not None  # though not at the centre
+    if isinstance(plant, TimeVaryingPlant) or has_multiplicative_noise(plant) or may_be_noisy:
         raise ModelError(
             "to_c needs a constant plant with no multiplicative noise. For such noise, export the "
             "fixed gains of rf.design_h2(plant, channel, timestamps=True, feedthrough=True)."

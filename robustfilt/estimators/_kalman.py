@@ -33,7 +33,15 @@ from robustfilt.estimators.core._moments import Moments, moment_factors
 from robustfilt.estimators.engine._linear import OutputOptions, likelihood_terms, run_kernel
 from robustfilt.estimators.engine._scheduled import ScheduledModel, applied
 from robustfilt.estimators.engine._smoother import require_smoother_memory, smoothed
-from robustfilt.estimators.kernels._arrays import Belief, Data, Gate, Outputs, StepModel, make_model
+from robustfilt.estimators.kernels._arrays import (
+    Belief,
+    Data,
+    Gate,
+    Outputs,
+    StepModel,
+    first_belief,
+    make_model,
+)
 from robustfilt.estimators.kernels._stacks import contiguous, join_columns, require_memory
 from robustfilt.model._ages import LOST
 from robustfilt.model.filter._estimate import Estimate
@@ -45,6 +53,8 @@ from robustfilt.model.schedule._linear import LinearSchedule
 from robustfilt.model.schedule._schedule import box_around
 from robustfilt.model.uncertainty._family import Family
 from robustfilt.model.uncertainty._plant_kinds import first_plant
+
+_AT_ONCE = 4_000_000  # numbers in the model of one segment of a long run along a path
 
 
 class KalmanFilter(Gated, AugmentedEstimator):
@@ -90,7 +100,8 @@ class KalmanFilter(Gated, AugmentedEstimator):
         if self._path is not None:
             self._first = self._plants(0, 1)[0]
         super()._prepare()
-        if self._schedule is not None and self._scheduled_model is None:
+        is_additive = self._first.multiplicative is None  # else the noise follows the moments
+        if self._schedule is not None and self._scheduled_model is None and is_additive:
             system = lift(_without_direct_input(self._schedule.labels), self._network, self._layout)
             (F,), (Y,), Z = *_stacks([system.mean]), system.mean.target
             self._scheduled_model = ScheduledModel.of(self._schedule, F, Y, Z, system.Bu)
@@ -132,7 +143,7 @@ class KalmanFilter(Gated, AugmentedEstimator):
     ) -> Segment:
         """Along a path, or at irregular times, the plant is not lifted again for each step."""
         scheduled, path = self._scheduled_model, self._path
-        if scheduled is not None and path is not None and self._first.multiplicative is None:
+        if scheduled is not None and path is not None:
             return Segment(*scheduled.along(path.over(first, u.shape[1]), u), moments)
         if self._timing is None:
             return super()._segment(first, moments, u, direct)
@@ -167,9 +178,29 @@ class KalmanFilter(Gated, AugmentedEstimator):
         return found, gate
 
     def _filter(self, y: Array, slots: Array, u: Array, covariances: bool) -> Estimate:
-        if not self._has_gate:
-            return super()._filter(y, slots, u, covariances)
-        return self._filter_gated(*self._set_up(y, slots, u), self._output_options(covariances))[0]
+        wanted = self._output_options(covariances)
+        if self._has_gate:
+            return self._filter_gated(*self._set_up(y, slots, u), wanted)[0]
+        if self._scheduled_model is not None and len(y) == 1:
+            length = 2 * max(_AT_ONCE // self._scheduled_model.step_size // 2, 1)
+            if y.shape[1] > length:
+                return self._filter_in_segments(y, slots, u, wanted, length)
+        return super()._filter(y, slots, u, covariances)
+
+    def _filter_in_segments(
+        self, y: Array, slots: Array, u: Array, wanted: OutputOptions, length: int
+    ) -> Estimate:
+        """One long run. An even `length` leaves the belief where the next segment reads it."""
+        if (direct := self._direct_by_age(0, u)) is not None:
+            y = self._subtract_direct(y, slots, direct)
+        belief, found = first_belief(*self._prior(), 1, 1, 2), []
+        for first in range(0, y.shape[1], length):
+            k = slice(first, first + length)
+            model, drive, _ = self._segment(first, self._moments, u[:, k])
+            found.append(run_kernel(model, self._data(y[:, k], slots[:, k], drive), belief, wanted))
+        series = [name for name, value in vars(found[0]).items() if np.ndim(value) > 1]
+        whole: Any = {n: np.concatenate([getattr(one, n) for one in found], axis=1) for n in series}
+        return replace(found[-1], **whole)
 
     def _fit_outputs(self, y: Array, slots: Array, u: Array, with_z: bool) -> Outputs:
         """For `fit`: the `terms` of the likelihood, and perhaps z and its variance."""

@@ -84,6 +84,15 @@ def test_the_status_reports_a_clamped_or_bad_value_and_no_rate(tmp_path, real):
     assert_allclose(z, kalman.run(y, ages, u, parameters=paths).z, rtol=0, atol=1e-6)
 
 
+def test_multiplicative_noise_is_refused_though_the_centre_has_none():
+    def plant(v):
+        noise = rf.Multiplicative(0.1 * (v - 5), 0)
+        return rf.Plant(0.5, Bw=[1, 0], C=1, Dw=[0, 1], multiplicative=noise)
+
+    with pytest.raises(rf.ModelError, match="no multiplicative noise"):
+        rf.KalmanFilter(rf.Family(plant, v=SPEED)).to_c("f")
+
+
 def test_float_keeps_an_integrator_exact_far_from_zero(tmp_path):
     def cart(v):
         return rf.Plant([[1, 0.01 * v], [0, 0.9]], Bw=[[0, 0], [0.1, 0]], C=[1, 0], Dw=[0, 0.1])

@@ -50,6 +50,15 @@ def test_on_linear_plants_with_changing_noises_it_is_the_linear_filter(twin, cha
             assert_allclose(getattr(step, name), getattr(found, name)[k], rtol=1e-9, atol=1e-9)
 
 
+def test_noise_at_the_receiver_has_the_size_of_the_step_of_arrival():
+    channel, sizes = rf.Channel({0: 0.5, 2: 0.4}), rf.Range(0.1, 9, measured=True)
+    linear = rf.Family(lambda r: FAMILIES["a noise's size too"]().at(v=2, r=r), r=sizes)
+    y, ages, u, paths = drive(linear, channel)
+    ours = rf.ExtendedKalmanFilter(rf.Family(traced_twin, v=(2, 2), r=sizes), channel)
+    expected = rf.KalmanFilter(step_by_step(linear, paths), channel).run(y, ages, u)
+    assert_same(ours.run(y, ages, u, parameters=paths), expected, tolerance=1e-4)
+
+
 def test_a_measured_parameter_acts_as_an_input_does_at_irregular_times_and_with_a_gate():
     channel = rf.Channel.packets(0.2, delays={0: 0.7, 2: 0.3})
     y, ages, u, length = swing(channel, **START)
@@ -83,6 +92,11 @@ def scalar(dynamics, noise=1.0):
 def test_a_refusal_names_its_cause(fn, message):
     with pytest.raises(rf.ModelError, match=message):
         rf.ExtendedKalmanFilter(rf.Family(fn, v=LENGTH))
+
+
+def test_it_cannot_be_saved_with_a_family(twin, tmp_path):
+    with pytest.raises(rf.ModelError, match="make its measured parameters entries of u"):
+        rf.save(rf.ExtendedKalmanFilter(twin), tmp_path / "kalman.json")
 
 
 def test_the_linear_filter_points_to_the_extended_one(twin):

@@ -28,6 +28,7 @@ def test_it_is_the_textbook_filter():
     assert kalman.measured == {"v": CAR.plant.moving["v"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("network", NETWORKS)
 def test_it_runs_smooths_and_forecasts_on_every_network(network):
     family, channel = varied(), NETWORKS[network]
@@ -118,6 +119,37 @@ def test_the_period_can_be_a_measured_parameter_in_place_of_times():
     assert_same(kalman.run(y, parameters={"h": gaps}), expected)
 
 
+def test_a_long_run_in_segments_is_the_same_run(monkeypatch):
+    family, channel = varied(), NETWORKS["sensor"]
+    y, ages, u, paths = drive(family, channel, steps=31)
+    kalman = rf.KalmanFilter(family, channel)
+    whole = kalman.run(y, ages, u, parameters=paths)
+    monkeypatch.setattr("robustfilt.estimators._kalman._AT_ONCE", 1000)
+    monkeypatch.setattr("robustfilt.estimators.kernels._stacks.MAX_NUMBERS", 2000)
+    assert_same(kalman.run(y, ages, u, parameters=paths), whole, tolerance=1e-12)
+    with pytest.raises(rf.TooLargeError, match="the plant at each of 31 steps"):
+        kalman.smooth(y, ages, u, parameters=paths)
+
+
+def test_it_is_saved_with_its_family(tmp_path):
+    family, channel = varied(), NETWORKS["sensor"]
+    y, ages, u, paths = drive(family, channel)
+    kalman = rf.KalmanFilter(family, channel, x0=[1, 2], P0=np.eye(2), gate=0.999)
+    rf.save(kalman, tmp_path / "kalman.json")
+    loaded = rf.load(tmp_path / "kalman.json")
+    assert (loaded.measured, loaded.gate) == (kalman.measured, 0.999)
+    assert_same(loaded.run(y, ages, u, parameters=paths), kalman.run(y, ages, u, parameters=paths))
+
+
+def test_the_function_is_not_called_after_the_filter_is_built():
+    calls = []
+    kalman = follow(lambda v: calls.append(v) or scalar(v / 2))
+    calls.clear()
+    kalman.run(np.ones(50), parameters={"v": np.linspace(-1, 1, 50)})
+    kalman.start().step(1, parameters={"v": 0.3})
+    assert not calls
+
+
 def scalar(a=0.5, q=1.0):
     return rf.Plant(a, Bw=[q, 0], C=1, Dw=[0, 1])
 
@@ -133,6 +165,7 @@ def follow(fn, low=-1, high=1, kind=rf.KalmanFilter):
         (lambda: follow(lambda v: scalar(v / 2)).start().step(1), "v is measured, so its value"),
         (lambda: follow(lambda v: scalar(v / 2)).steady_state(), "no steady state"),
         (lambda: follow(lambda v: scalar(abs(v) / 2)), r"not smooth in v: .* A\[0\]"),
+        (lambda: follow(lambda v: scalar(q=v**0.5), 0), "keep a variance above 0"),
         (lambda: follow(lambda v: scalar().around(x=v)), "a filter has only one"),
         (lambda: follow(lambda v: scalar(v), 0, 1.5).run([1], parameters={"v": 1.2}), "Give P0"),
         (lambda: follow(lambda v: scalar(), kind=rf.QuadraticFilter), "rf.KalmanFilter follows"),

@@ -38,6 +38,12 @@ def _long_chain(v):
     return rf.Plant.from_continuous(A, Bw=ends[1], C=ends, sensor_noise=0.01, dt=0.05)
 
 
+def _turning_noise(v):
+    """The root of its sampled covariance has a kink wherever one state gets no noise."""
+    parts = {"C": np.eye(2), "sensor_noise": 0.1, "dt": 0.1}
+    return rf.Plant.from_continuous(-np.eye(2), Bw=[np.cos(v / 2), np.sin(v / 2)], **parts)
+
+
 def _rough_root(plant, v):
     """The covariance is smooth, though this root of it jumps."""
     return plant.replace(Bw=plant.Bw * (1 if v < 4 else -1))
@@ -58,6 +64,7 @@ FAMILIES = {
     ),
     "a late input": lambda: rf.Family(_late_input, v=SPEED),
     "a long chain": lambda: rf.Family(_long_chain, v=SPEED),
+    "a noise that turns": lambda: rf.Family(_turning_noise, v=SPEED),
     "a root that jumps": lambda: varied(_rough_root),
 }
 

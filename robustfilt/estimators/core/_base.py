@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -100,8 +100,6 @@ class Estimator(ABC):
     _timing: Timing | None = None
     _path: Path | None = None
     """The values of `measured`, in a copy that filters one recording."""
-    _columns: Mapping[str, Sequence[str]] = FrozenMap()
-    """The names that a problem file gave to the entries of "y" and of "u", if any."""
     _has_gate = False
     """Whether a gate decides which packets count, and so which are repeats."""
 

@@ -4,7 +4,6 @@ Each matrix of the lifted plant is a series in the parameters. So its stack for 
 product: the polynomials at each step, times their coefficients.
 """
 
-import math
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -54,12 +53,16 @@ class ScheduledModel(NamedTuple):
         has_noise = np.asarray(Y[..., n:].any(axis=(0, -1)))
         return cls(series, F, Y, Z, Bu, sampled.sigma.min(axis=0), has_noise, sampled.uncorrelated)
 
+    @property
+    def step_size(self) -> int:
+        """The numbers that `along` holds for one step, or a few more."""
+        return len(self.F) + sum(M[0].size for M in (self.F, self.F, self.Y, self.Z))
+
     def along(self, points: Array, u: Array) -> tuple[StepModel, Array]:
         """The model at each of these points, and the drive Bu u."""
         steps, n = len(points), self.F.shape[1]
-        each = len(self.F) + sum(math.prod(M.shape[1:]) for M in (self.F, self.F, self.Y, self.Z))
         advice = "Filter fewer at a time, or use start()."
-        require_memory(steps * each, f"the plant at each of {steps} steps", advice)
+        require_memory(steps * self.step_size, f"the plant at each of {steps} steps", advice)
         terms = self.series.terms(points)
         F, Y, Z = (_stack(terms, M) for M in (self.F, self.Y, self.Z))
         sigma = np.sqrt(np.einsum("ksjw,ksjw->ksj", Y[..., n:], Y[..., n:]))

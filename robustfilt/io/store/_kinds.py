@@ -141,6 +141,11 @@ def _kalman_fields(kalman: Kalman) -> Fields:
             "a filter of a time-varying plant cannot be saved, since that plant is a function. "
             "Save the numbers that it is built from."
         )
+    if kalman.measured and isinstance(kalman, ExtendedKalmanFilter):
+        raise ModelError(
+            "the extended filter of a family cannot be saved, since that family is a function. "
+            "Write it as a problem file, or make its measured parameters entries of u."
+        )
     start, point = kalman._start, operating_point_of(kalman._first)
     return {
         "plant": kalman.plant,
@@ -149,15 +154,12 @@ def _kalman_fields(kalman: Kalman) -> Fields:
         "P0": None if kalman._stationary else start.root @ start.root.T,
         "gate": kalman.gate,
         "recover": kalman.recover,
-        "columns": kalman._columns,
     }
 
 
 def _kalman(fields: Fields) -> Kalman:
-    columns = fields.pop("columns", {})
-    kalman = kalman_filter_of(**fields)
-    kalman._columns = {str(signal): [*map(str, names)] for signal, names in columns.items()}
-    return kalman
+    fields.pop("columns", None)  # the commands read those names from the record itself
+    return kalman_filter_of(**fields)
 
 
 def _family_fields(family: Family) -> Fields:

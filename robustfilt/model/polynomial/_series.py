@@ -23,8 +23,8 @@ from robustfilt.model._range import Scale
 from . import _chebyshev as chebyshev
 from ._piecewise import Accuracy, NotSmooth
 
-MAX_SAMPLES = 10_000
-_LINE_SIZES = (6, 12, 20, 32, 64, 128, 256)
+MAX_SAMPLES, MAX_NODES = 10_000, 256  # in all, and along one parameter
+_LINE_SIZES = (6, 12, 20, 32, 64, 128, MAX_NODES)
 _ROUGHEST = 1e-7  # a function's own round-off is accepted up to this relative size
 _TESTS, _TEST_MARGIN = 24, 10
 _NEGLIGIBLE = 0.01  # of the allowed error: a term below this is dropped
@@ -122,19 +122,25 @@ class _Axis(NamedTuple):
     scale: Scale
 
 
-def _resolve(fn: _Function, anchors: Array, axis: int, ends: Array, accuracy: Accuracy) -> _Axis:
+def _resolve(
+    fn: _Function, anchors: Array, axis: int, ends: Array, accuracy: Accuracy, most_nodes: int
+) -> _Axis:
     """The scale and the size that resolve the function on the lines through `anchors`."""
     low, high = ends.tolist()
     tails = dict.fromkeys([Scale(low, high, False), Scale.of(low, high)], math.inf)
-    for size in _LINE_SIZES:
+    for size in (size for size in _LINE_SIZES if size <= most_nodes):
         found = []
         for scale, earlier_tail in tails.items():
             lines = np.repeat(anchors[None], size, axis=0)
             lines[..., axis] = scale.value(_nodes(size, axis))[:, None]
             samples = np.array([[fn(point) for point in row] for row in lines])
             allowed = _allowed(accuracy, samples.reshape(-1, samples.shape[-1]))
-            sizes = np.abs(_coefficients(samples, 0, axis)).max(axis=1) / allowed
-            last = sizes[-max(size // 6, 3) :]
+            coefficients = _coefficients(samples, 0, axis)
+            sizes = np.abs(coefficients).max(axis=1) / allowed
+            # The nodes may have missed what an anchor shows.
+            T = _polynomials(scale.coordinate(anchors[:, axis]), size)
+            misses = np.einsum("ja,jae->ae", T, coefficients) - [fn(point) for point in anchors]
+            last = np.vstack([sizes[-max(size // 6, 3) :], np.abs(misses) / allowed / _TEST_MARGIN])
             tail = tails[scale] = float(last.max())
             is_round_off = earlier_tail / 3 < tail < _ROUGHEST / accuracy.relative
             if tail <= 1 or is_round_off:
@@ -158,7 +164,9 @@ def trial_points(box: Array) -> Array:
     return points
 
 
-def fitted_series(fn: _Function, box: Array, accuracy: Accuracy) -> Series:
+def fitted_series(
+    fn: _Function, box: Array, accuracy: Accuracy, most_nodes: int = MAX_NODES
+) -> Series:
     """A series that matches `fn` at fresh points of the box, or else `NotSmooth`.
 
     A point that fails the test joins those through which the lines run.
@@ -173,7 +181,9 @@ def fitted_series(fn: _Function, box: Array, accuracy: Accuracy) -> Series:
     tests = trial_points(box)
     wanted, anchors = np.array([sample(point) for point in tests]), tests[:2]
     for extra in (0, 0, 1, 3, 8):
-        axes = [_resolve(sample, anchors, i, ends, accuracy) for i, ends in enumerate(box)]
+        axes = [
+            _resolve(sample, anchors, i, ends, accuracy, most_nodes) for i, ends in enumerate(box)
+        ]
         grid = Grid(tuple(one.scale for one in axes), tuple(one.size + extra for one in axes))
         if (count := math.prod(grid.sizes)) > MAX_SAMPLES:
             raise TooLargeError(

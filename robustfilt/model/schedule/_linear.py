@@ -7,7 +7,8 @@ number of the series' entry that belongs there.
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,13 +25,20 @@ from robustfilt.model.plant._matrices import (
 from robustfilt.model.plant._plant import Plant
 from robustfilt.model.plant._sectors import Multiplicative
 from robustfilt.model.polynomial._piecewise import NotSmooth
-from robustfilt.model.polynomial._series import Series, fitted_series, interpolant, trial_points
+from robustfilt.model.polynomial._series import (
+    MAX_NODES,
+    Series,
+    fitted_series,
+    interpolant,
+    trial_points,
+)
 from robustfilt.model.uncertainty._box import describe_point
 from robustfilt.model.uncertainty._family import linear_member, require_one_filter_serves
-from robustfilt.model.uncertainty._surrogate import compact_readers, split_like
+from robustfilt.model.uncertainty._surrogate import _NoiseMismatch, compact_readers, split_like
 from ._schedule import Members, Schedule, box_around, describe_roughness, named
 
 _FIRST_LABEL = 2
+_FEW_NODES = 32
 
 
 def _entries(terms: Matrices) -> Array:
@@ -53,14 +61,30 @@ class _Checked:
 
     def __init__(self, members: Members, ranges: Mapping[str, Range]) -> None:
         self._members, self._ranges = members, ranges
-        self._first: Plant | None = None
+        self._seen: dict[bytes, Plant] = {}
 
     def __call__(self, point: Array) -> Plant:
-        values = named(self._ranges, point)
-        plant, where = self._members(**values), describe_point(values)
-        self._first = self._first or plant
-        require_one_filter_serves(self._first, plant, where)
-        return linear_member(plant, where)
+        if (key := point.tobytes()) not in self._seen:
+            values = named(self._ranges, point)
+            plant, where = self._members(**values), describe_point(values)
+            require_one_filter_serves(next(iter(self._seen.values()), plant), plant, where)
+            self._seen[key] = linear_member(plant, where)
+        return self._seen[key]
+
+    def entries(self, read: Callable[[Plant], Matrices], point: Array) -> Array:
+        return _entries(read(self(point)))
+
+
+def _not_smooth(key: tuple[str, Any], rough: NotSmooth, ranges: Mapping[str, Range]) -> str:
+    if key in NOISE_KEYS:
+        return (
+            f"{describe_roughness('the noise (Bw, Dw and Ew)', rough, ranges)} Give each noise by "
+            "its standard deviation, or keep a variance above 0; or use Plant.time_varying."
+        )
+    return (
+        f"{describe_roughness(label(key), rough, ranges)} Narrow the range, make the term that "
+        "changes there a measured parameter of its own, or use Plant.time_varying."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,32 +99,33 @@ class LinearSchedule(Schedule):
     def of(cls, members: Members, ranges: Mapping[str, Range], looser: float = 1.0) -> Self:
         member, box = _Checked(members, ranges), box_around(ranges)
         plants = [member(point) for point in (box.mean(axis=1), *trial_points(box)[-8:])]
-        for read, accuracy in compact_readers(plants):
-            terms = read(plants[0])
-
-            def entries(point: Array, read: Callable[[Plant], Matrices] = read) -> Array:
-                return _entries(read(member(point)))
-
-            try:
-                wanted = accuracy._replace(relative=looser * accuracy.relative)
-                series = fitted_series(entries, box, wanted)
-            except NotSmooth as rough:
-                key = [key for key, M in terms.items() for _ in range(M.size)][rough.entry]
-                what = "the noise (Bw, Dw and Ew)" if key in NOISE_KEYS else label(key)
-                fault = describe_roughness(what, rough, ranges)
-                if key not in NOISE_KEYS:  # otherwise another root may be smooth
-                    break
-            else:
-                return cls(ranges, series, _labelled(plants[0], terms), read)
-        raise ModelError(
-            f"{fault} Narrow the range, make the term that changes there a measured parameter of "
-            "its own, or use Plant.time_varying."
-        )
+        # A root of the noise may be smooth and yet need many terms, where another needs few.
+        for most_nodes in (_FEW_NODES, MAX_NODES):
+            for read, accuracy in compact_readers(plants):
+                terms, wanted = (
+                    read(plants[0]),
+                    accuracy._replace(relative=looser * accuracy.relative),
+                )
+                try:
+                    series = fitted_series(partial(member.entries, read), box, wanted, most_nodes)
+                except _NoiseMismatch:
+                    continue
+                except NotSmooth as rough:
+                    key = [key for key, M in terms.items() for _ in range(M.size)][rough.entry]
+                    fault = _not_smooth(key, rough, ranges)
+                    if key not in NOISE_KEYS:  # so no other reader can help
+                        break
+                else:
+                    return cls(ranges, series, _labelled(plants[0], terms), read)
+        raise ModelError(fault)
 
     def resampled(self, members: Members) -> Self:
         grid = self.series.grid
         plants = list(map(_Checked(members, self.ranges), grid.points()))
-        each = [self.read(plant) for plant in plants]
+        try:
+            each = [self.read(plant) for plant in plants]
+        except _NoiseMismatch:  # these plants are much stiffer than those that chose the reader
+            return self.of(members, self.ranges)
         series = interpolant(grid, np.array([_entries(terms) for terms in each]))
         return replace(self, series=series, labels=_labelled(plants[0], each[0]))
 

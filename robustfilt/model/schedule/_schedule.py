@@ -50,7 +50,7 @@ def describe_roughness(what: str, rough: NotSmooth, ranges: Mapping[str, Range])
     names = " or ".join(ranges) if rough.axis is None else list(ranges)[rough.axis]
     return (
         f"fn is not smooth in {names}: no polynomial follows {what} over the range, so it has a "
-        "kink, a jump, a pole, an infinite slope or the round-off of float32."
+        "kink, a jump, a pole, an infinite slope or numerical noise."
     )
 
 

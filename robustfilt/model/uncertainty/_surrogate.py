@@ -213,9 +213,16 @@ def _accuracy(each: Sequence[Matrices], sizes: StateSizes, strict: bool) -> Accu
 
 
 def compact_readers(plants: Sequence[Plant]) -> Iterator[tuple[_Reader, Accuracy]]:
-    """The readers that keep w short, as a filter's step needs it, each with its accuracy."""
+    """The readers for a filter's step, each with its accuracy. The plant's own short w is first."""
     sizes = state_sizes(plants)
-    for read in (plain_matrices, _by_gram_matrix(plants)):
+
+    def readers() -> Iterator[_Reader]:
+        yield plain_matrices
+        if isinstance(first := next(_readers(plants, sizes)), _LegendreReader):
+            yield first
+        yield _by_gram_matrix(plants)
+
+    for read in readers():
         yield read, _accuracy([read(plant) for plant in plants], sizes, strict=False)
 
 
