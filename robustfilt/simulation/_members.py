@@ -39,7 +39,7 @@ class _NoPolynomial(Exception):
     """It would cost more than it saves, or the members' equations differ in their form."""
 
 
-def numbers_of(plant: Any) -> Mapping[Any, Array]:
+def _numbers_of(plant: Any) -> Mapping[Any, Array]:
     """The matrices that tell one member from another. A row's entries are of like size."""
     if not isinstance(plant, NonlinearPlant):
         return plain_matrices(plant)
@@ -48,7 +48,7 @@ def numbers_of(plant: Any) -> Mapping[Any, Array]:
 
 
 def _with_numbers(plant: NonlinearPlant, numbers: Mapping[Any, Array]) -> NonlinearPlant:
-    """The inverse of `numbers_of`. The copy shares the plant's machine code."""
+    """The inverse of `_numbers_of`. The copy shares the plant's machine code."""
     changed = copy.copy(plant)
     changed._set(Bw=numbers["Bw"], sensor_noise=numbers["sensor_noise"][:, 0])
     for name in _TRACES:
@@ -63,6 +63,25 @@ def _form_of(plant: Any) -> Any:
     if isinstance(plant, NonlinearPlant):
         return plant.Bw.shape, [(one.program, len(one.constants)) for one in traces_of(plant)]
     return None  # `require_alike` has seen to it
+
+
+def _entries_of(plant: Any) -> Array:
+    return np.concatenate([M.ravel() for M in _numbers_of(plant).values()])
+
+
+def _probed(plant: NonlinearPlant) -> Array:
+    """Its noises and its functions' values at some points, which do not depend on its form."""
+    values = [one.at(*one.probes)[0].ravel() for one in traces_of(plant)]
+    return np.concatenate([(plant.Bw @ plant.Bw.T).ravel(), plant.sensor_noise, *values])
+
+
+def _stands_for(plant: Any, like: Any, entries: Array, allowed: Array) -> bool:
+    """Whether these entries, in the form of `like`, are the plant."""
+    if _form_of(plant) == _form_of(like):
+        return bool((np.abs(entries - _entries_of(plant)) <= allowed).all())
+    shapes = _numbers_of(like)
+    ours = _with_numbers(like, dict(zip(shapes, split_like(shapes.values(), entries), strict=True)))
+    return bool(np.allclose(_probed(ours), _probed(plant), rtol=1e-8, atol=1e-10, equal_nan=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +131,7 @@ class MemberSource:
 
     @cached_property
     def _fit(self) -> tuple[Any, Piecewise] | None:
-        """A member whose form the others share, and the polynomial for their `numbers_of`."""
+        """A member whose form the others share, and the polynomial for their `_numbers_of`."""
         has_sectors = not isinstance(self.first, NonlinearPlant) and sectors_of(self.first)
         if not has_sectors and (distinct := len(np.unique(self.points, axis=0))) >= _FEWEST_POINTS:
             # The function may also fail at a corner of the box that the path never visits.
@@ -129,27 +148,28 @@ class MemberSource:
             plant = self.exactly_at(point)
             if next(calls, None) is None or _form_of(plant) != _form_of(like):
                 raise _NoPolynomial
-            return np.concatenate([M.ravel() for M in numbers_of(plant).values()])
+            return _entries_of(plant)
 
         least = []
-        for key, M in numbers_of(like).items():
+        for key, M in _numbers_of(like).items():
             fraction = 1.0 if key in NOISE_KEYS else 1e-3  # the entries of w are of one size
             least.append(np.repeat(fraction * np.abs(M).max(axis=1), M.shape[1]))
         sizes = np.concatenate(least)
         accuracy = Accuracy(_TOLERANCE, sizes, 1e-12 * sizes)
         polynomial = fitted(entries, np.column_stack([low, high]), accuracy)
-        some = self.points[np.linspace(0, len(self.points) - 1, _CHECKS).astype(int)]
-        some = some.clip(low, high)
-        exact = np.array([entries(point) for point in some])
-        if (np.abs(polynomial(some) - exact) > 100 * accuracy.of(exact)).any():
-            raise _NoPolynomial
+        spread = np.linspace(0, len(self.points) - 1, _CHECKS).astype(int)
+        some = self.points[[*spread, *self.points.argmin(axis=0), *self.points.argmax(axis=0)]]
+        values = polynomial(some)
+        for point, ours in zip(some, values, strict=True):
+            if not _stands_for(self.exactly_at(point), like, ours, 100 * accuracy.of(values)):
+                raise _NoPolynomial
         return like, polynomial
 
     def at(self, points: Array) -> Members:
         if self._fit is None:
             return Members.of([self.exactly_at(point) for point in points])
         like, polynomial = self._fit
-        shapes, cost = numbers_of(like), max(piece.size for piece in polynomial.pieces)
+        shapes, cost = _numbers_of(like), max(piece.size for piece in polynomial.pieces)
         values = np.vstack([polynomial(points[a:b]) for a, b in spans(0, len(points), cost)])
         tables = dict(zip(shapes, split_like(shapes.values(), values), strict=True))
         if not isinstance(like, NonlinearPlant):

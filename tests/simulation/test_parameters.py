@@ -49,7 +49,7 @@ def sweep(steps, low, high, period=157.3):
 
 @pytest.mark.parametrize(
     ("steps", "channel", "changes"),
-    [(700, LATE, {}), (40, LATE, {}), (40, AT_RECEIVER, {"Du": None})],
+    [(450, LATE, {}), (40, LATE, {}), (40, AT_RECEIVER, {"Du": None})],
 )
 def test_a_drive_is_the_time_varying_plant(steps, channel, changes):
     family = rf.Family(
@@ -89,9 +89,11 @@ def test_a_late_reading_with_an_input_has_the_parameters_of_its_own_step(channel
     np.testing.assert_allclose(run.y[late, 0], taken[late - 2] + noise, rtol=1e-12)
 
 
+@pytest.mark.slow(but_first=True)
 @pytest.mark.parametrize(
     "fn",
     [
+        lambda a: lag(0.6 if a == 0.2 else a),
         lambda a: lag(0.3 + abs(a - 0.5)),
         lambda a: lag(0.3 if a < 0.45 else 0.7),
         lambda a: lag(0.5).replace(
@@ -101,10 +103,11 @@ def test_a_late_reading_with_an_input_has_the_parameters_of_its_own_step(channel
             sensor_sectors={2: rf.Sector([[a]], lower=0, upper=1, function=np.tanh)},
         ),
     ],
-    ids=["kink", "jump", "sectors"],
+    ids=["an exception at an end", "kink", "jump", "sectors"],
 )
 def test_what_no_polynomial_follows_is_exact(fn):
     a, options = sweep(420, 0.2, 0.8, 30.1), {"steps": 420, "seed": 2}
+    a[101] = 0.2
     family = rf.Family(fn, a=rf.Range(0.2, 0.8, **FREE))
     ours = rf.simulate(family, LATE, parameters={"a": a}, **options)
     assert_same(
@@ -150,7 +153,7 @@ def test_a_nonlinear_family_follows_its_equations(steps):
         )
 
     fn, calls = counted(plant)
-    a, u = np.linspace(0, 1, steps), np.cos(np.arange(steps))
+    a, u = np.linspace(1, 0, steps), np.cos(np.arange(steps))
     family = rf.Family(fn, a=rf.Range(0, 1, rate=0.1))
     run = rf.simulate(family, LATE, steps=steps, seed=0, u=u, parameters={"a": a})
     assert len(calls) < 300
@@ -215,3 +218,14 @@ def test_compare_tells_each_filter_what_it_measures(shape, w, monkeypatch):
 def test_compare_refuses_a_filter_whose_parameter_the_plant_lacks():
     with pytest.raises(rf.ModelError, match=r"filters\['told'\] is told a at every step"):
         rf.compare(_noiseless_sensor(1, 2), None, {"told": _Divides()}, steps=8, runs=2)
+
+
+def test_a_kalman_filter_that_follows_the_drive_is_honest_and_a_fixed_one_is_not():
+    def plant(a):
+        return lag(a).replace(multiplicative=None)
+
+    family = rf.Family(plant, a=rf.Range(0.2, 0.8, measured=True, **FREE))
+    filters = {"follows": rf.KalmanFilter(family, LATE), "fixed": rf.KalmanFilter(plant(0.5), LATE)}
+    drive = {"u": np.cos(np.arange(60)), "parameters": {"a": sweep(60, 0.2, 0.8, 2.1)}}
+    found = rf.compare(family, LATE, filters, steps=60, runs=200, seed=0, **drive)
+    assert found.honest == {"follows": True, "fixed": False}
