@@ -92,6 +92,15 @@ def execute(options: argparse.Namespace) -> None:
     ):
         require_exportable(*centre_of_problem(problem))  # before the slow stationary covariance
     design: Any = problem.kalman() if options.kalman else problem.design()
+    if (
+        is_nonlinear
+        and design.measured
+        and any(o.suffix.casefold() != ".h" for o in options.output)
+    ):
+        raise ModelError(
+            "an extended Kalman filter that follows parameters can be written only as C, .h. Give "
+            f"{options.problem} itself to robustfilt run and validate."
+        )
     for output in options.output:
         if output.suffix.casefold() == ".h":
             estimator = design if options.kalman else design.filter

@@ -96,9 +96,22 @@ def test_the_time_is_not_taken_for_a_temperature(capsys):
     write("t,y,T", [1, 2, 3], [0.1, 0.2, 0.3], [5, 8, 2])
     assert main(["run", "p.toml", "log.csv", "--kalman"]) == 0
     expected = rf.read_problem("p.toml").kalman().run([0.1, 0.2, 0.3], parameters={"T": [5, 8, 2]})
-    assert_allclose(estimates(capsys), expected.z[:, :1])
+    assert_allclose(estimates(capsys), expected.z)
 
 
+def test_validate_reads_a_parameter_for_each_recording(capsys):
+    known, *_ = saved_filter(sizes=(5,))
+    for name, v in (("a.csv", 35), ("b.csv", 36)):
+        y, ages, u, _ = known.signals(20)
+        z = known.loop(y, ages, u, {"v": np.full(20, 35)})
+        write("y1,y2,age,u,speed,z1,z2", y, ages, u, np.full(20, v), z, name=name)
+    assert main(["validate", "f.json", "a.csv", "b.csv", "--parameter", "v=speed", "--strict"]) == 3
+    printed = capsys.readouterr()
+    assert "1 finding:\n- v leaves its range [8, 35] at 20 steps" in printed.out
+    assert not printed.err
+
+
+@pytest.mark.slow
 def test_the_cars_kalman_filter_is_saved_run_and_validated(capsys):
     car, each = rf.examples.sideslip_at_any_speed(), []
     for seed, v in enumerate([np.linspace(10, 17, 200), np.linspace(30, 26, 150)]):
@@ -120,3 +133,33 @@ def test_the_cars_kalman_filter_is_saved_run_and_validated(capsys):
     )
     expected = rf.validate(kalman, **{name: [one[name] for one in each] for name in first})
     assert capsys.readouterr().out == f"{expected}\n"
+
+
+@pytest.mark.slow
+def test_the_car_goes_from_its_file_to_a_design_a_check_and_a_validation(capsys):
+    assert main(["design", PROBLEM, "-o", "car.json", "-o", "car.h", "-o", "car.html"]) == 0
+    assert main(["check", "car.json"]) == 0
+    assert "passes its check" in capsys.readouterr().out
+    car, told = rf.examples.sideslip_at_any_speed(), {"parameters": {"v": np.linspace(9, 33, 800)}}
+    run = rf.simulate(car.plant, car.channel, steps=800, seed=0, u=car.input_weight, **told)
+    write("y1,y2,u,v,z", run.y, run.u, told["parameters"]["v"], run.z)
+    assert main(["validate", "car.json", "log.csv", "--strict", "-o", "report.html"]) == 0
+    expected = rf.validate(rf.load("car.json"), run.y, u=run.u, z=run.z, **told)
+    assert capsys.readouterr().out.startswith(f"{expected}\n")
+    assert expected.rmse < 1.1 * expected.claimed
+
+
+def test_a_nonlinear_problem_follows_its_parameter_and_is_not_saved(capsys):
+    pytest.importorskip("casadi")
+    Path("p.toml").write_text(
+        "[parameters]\na = { range = [0.2, 0.9], rate = inf, measured = true }\n[plant]\n"
+        'states = ["x"]\ncontinuous = false\ndynamics = ["a*x"]\nsensors = { level = "x" }\n'
+        "Bw = [1]\nsensor_noise = 0.5\n[kalman]\nP0 = 1"
+    )
+    y, a = [0.1, 0.7, -0.3, 0.2], [0.3, 0.8, 0.5, 0.9]
+    write("a,level", a, y)
+    assert main(["run", "p.toml", "log.csv"]) == 0
+    linear = rf.Plant.time_varying(lambda k: rf.Plant(a[k], Bw=[1, 0], C=1, Dw=[0, 0.5]))
+    assert_allclose(estimates(capsys), rf.KalmanFilter(linear, P0=1).run(y).z, atol=1e-8)
+    assert main(["design", "p.toml", "--kalman", "-o", "f.json"]) == 1
+    assert "Give p.toml itself" in capsys.readouterr().err

@@ -105,3 +105,50 @@ def test_several_recordings_have_their_parameters_in_either_order():
 def test_bad_parameters_are_refused(parameters, message):
     with pytest.raises(rf.ModelError, match=message):
         rf.validate(kalman(), [np.zeros(30), np.zeros(20)], parameters=parameters)
+
+
+@functools.cache
+def scheduled():
+    return rf.design_filter(FAMILY, RADIO, input_weight=INPUT)
+
+
+def test_a_scheduled_design_claims_its_bound_along_the_path():
+    design, v = scheduled(), np.repeat([1.0, 1.04], 300)
+    data = record(v)
+    found = rf.validate({"design": design, "gains": design.filter}, **data)
+    squares = [design.gamma_at(v=value) ** 2 for value in (1.0, 1.04)]
+    assert found.claimed["design"] == pytest.approx(np.sqrt(np.mean(squares)))
+    assert found.claimed["design"] < 0.9 * found.claimed["gains"] == 0.9 * design.gamma
+    assert found.rmse["design"] == found.rmse["gains"]
+    assert found.findings == []
+
+
+def test_the_search_for_a_scheduled_designs_plant_follows_the_path():
+    data = record(sweep(1500), gain=0.24)
+    found = rf.validate(scheduled(), **data)
+    assert found.findings == []
+    assert float(re.search(r"at gain = ([\d.]+\d)", found.notes[0])[1]) == pytest.approx(
+        0.24, abs=0.02
+    )
+    findings = rf.validate(scheduled(), **data | {"y": data["y"] + 0.3}).findings
+    assert any("Sensor 0 has an offset" in text for text in findings)
+
+
+def test_a_noisy_parameter_passes_its_rate_once():
+    data = record(v := sweep(low=1.5, high=3.5))
+    noisy = v + np.random.default_rng(0).normal(0, 0.02, len(v))
+    [text] = rf.validate(scheduled(), **data | {"parameters": {"v": noisy}}).findings
+    assert text.startswith("v changes faster than its rate of 0.5")
+
+
+def test_a_drift_is_no_finding_and_is_tested_when_it_was_recorded():
+    design = rf.design_filter(rf.Family(lag, v=rf.Range(1, 4, rate=0.5)), RADIO, input_weight=INPUT)
+    data = record(sweep(3000))
+    blind = rf.validate(design, **data | {"parameters": None})
+    assert blind.findings == []
+    assert blind.claimed == design.gamma
+    assert "No plant with a constant v" in blind.notes[0]
+    known = rf.validate(design, **data)
+    assert known.findings == known.notes == []
+    findings = rf.validate(design, **data | {"parameters": {"v": 5 - sweep(3000)}}).findings
+    assert any("innovations" in text for text in findings)
