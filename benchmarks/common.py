@@ -68,3 +68,17 @@ def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
+
+
+def draw_channel(rng: np.random.Generator, outputs: int, late: Sequence[int] = (1, 2, 3)) -> Any:
+    def one(rows: list[int] | None) -> rf.Channel:
+        count = min(rng.integers(2 if rows else 3), len(late))
+        ages = [0, *rng.choice(late, count, replace=False), rf.LOST]
+        options = {"rows": rows, "noise_at": str(rng.choice(["receiver", "sensor"]))}
+        laws = rng.dirichlet([5] + [1] * (len(ages) - 1), len(ages))
+        if rng.random() < 0.3 and len(ages) < 4 and not rows:
+            return rf.Channel.markov(ages, 0.6 * laws + 0.4 * np.eye(len(ages)), **options)
+        return rf.Channel(dict(zip(ages[:-1], laws[0], strict=False)), **options)
+
+    pick = rng.random()
+    return None if pick < 0.1 else [one([0]), one([1])] if pick < 0.3 and outputs > 1 else one(None)

@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import OUT, with_norm, with_radius, write_csv
+import random_moving
+from common import OUT, draw_channel, with_norm, with_radius, write_csv
 from joblib import Parallel, delayed
 
 import robustfilt as rf
@@ -24,22 +25,10 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support import oracles
 
 KINDS = {"known": 0.2, "polytope": 0.4, "family": 0.2, "varying": 0.1, "sector": 0.1}
+GROUPS = {"constant": list(KINDS)[:3], "LMI only": list(KINDS)[3:], "moving": [random_moving.KIND]}
 EXACT = 1e-4  # of the error with no filter
 OUTCOMES = ["true", "true over a finite horizon", "false bound"]
 DESIGNS = {"hinf": rf.design_hinf, "h2": rf.design_h2}
-
-
-def draw_channel(rng: np.random.Generator, outputs: int) -> Any:
-    def one(rows: list[int] | None) -> rf.Channel:
-        ages = [0, *rng.choice([1, 2, 3], rng.integers(2 if rows else 3), replace=False), rf.LOST]
-        options = {"rows": rows, "noise_at": str(rng.choice(["receiver", "sensor"]))}
-        laws = rng.dirichlet([5] + [1] * (len(ages) - 1), len(ages))
-        if rng.random() < 0.3 and len(ages) < 4 and not rows:
-            return rf.Channel.markov(ages, 0.6 * laws + 0.4 * np.eye(len(ages)), **options)
-        return rf.Channel(dict(zip(ages[:-1], laws[0], strict=False)), **options)
-
-    pick = rng.random()
-    return None if pick < 0.1 else [one([0]), one([1])] if pick < 0.3 and outputs > 1 else one(None)
 
 
 def draw_plants(rng: np.random.Generator, kind: str) -> tuple[Any, list[rf.Plant]]:
@@ -171,6 +160,7 @@ def lifted(call: Any, order: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=2000)
+    parser.add_argument("--moving", type=int, default=350, help="more, with parameters that move")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(
@@ -182,6 +172,8 @@ def main() -> None:
     options = parser.parse_args()
     seeds = range(options.first_seed, options.first_seed + options.designs)
     rows = Parallel(options.jobs)(delayed(trial)(seed, seed % options.every == 0) for seed in seeds)
+    seeds = range(options.first_seed, options.first_seed + options.moving)
+    rows += Parallel(options.jobs)(delayed(random_moving.trial)(seed) for seed in seeds)
     write_csv(OUT / "random_designs.csv", rows)
     outcomes = Counter({"false bound": 0, "false lower bound": 0, "raw exception": 0})
     outcomes.update(row["outcome"].split(":")[0] for row in rows)
@@ -191,7 +183,7 @@ def main() -> None:
     print("methods:", dict(Counter(row["method"] for row in rows if row["method"])))
     print(f"\n{'':<36}{'count':>6}{'median':>10}{'90%':>10}{'99%':>10}{'largest':>10}")
     for name in ("over worst", "over lower bound", "over lifted", "seconds"):
-        for label, kinds in (("constant", list(KINDS)[:3]), ("LMI only", list(KINDS)[3:])):
+        for label, kinds in GROUPS.items():
             values = np.array([row[name] for row in rows if row["kind"] in kinds])
             if len(values := values[~np.isnan(values)]):
                 shown = np.quantile(values, [0.5, 0.9, 0.99, 1], method="higher")

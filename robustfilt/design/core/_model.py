@@ -13,13 +13,13 @@ from robustfilt._util import Array
 from robustfilt.model._range import Range, measured_among
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.filter._known_input import as_inputs, join_filter, join_plant, split_filter
-from robustfilt.model.mjls._lifting import sensors_differ, without_idle_noise
+from robustfilt.model.mjls._lifting import history_layout, without_idle_noise
 from robustfilt.model.mjls._relabel import moved_channel, moved_plant
 from robustfilt.model.network._network import Network, bind
 from robustfilt.model.plant._equations import as_deviations
 from robustfilt.model.plant._plant import Plant, as_linear, is_linear
 from robustfilt.model.plant._spectrum import Spectrum
-from robustfilt.model.uncertainty._family import Family, at_largest_noise, corners_of
+from robustfilt.model.uncertainty._family import Family, at_largest_noise
 from robustfilt.model.uncertainty._polytope import Polytope
 
 MOST_CORNERS = 128
@@ -81,12 +81,15 @@ class UncertainModel:
     @property
     def moves_sensors_in_flight(self) -> bool:
         """Whether C may change while a reading is on its way, where the arrival's C counts."""
-        if self.family is None or not any(one.rate for one in self.moving.values()):
-            return False
         late = np.array([max(ages, default=0) > 0 for ages in self.network.ages_by_row])
-        if not (late & ~self.network.at_sensor).any():
-            return False
-        return sensors_differ([self.plant, *corners_of(self.family, MOST_CORNERS)], self.network)
+        has_rate = any(one.rate for one in self.moving.values())
+        return has_rate and bool((late & ~self.network.at_sensor).any())
+
+    @property
+    def observer_order(self) -> int:
+        """The size of the lifted history, without any known input's own model."""
+        actual = self.without_inputs().actual
+        return history_layout(*actual, whole_states=self.moves_sensors_in_flight).size
 
     @property
     def varying(self) -> bool:

@@ -6,7 +6,6 @@ from robustfilt._util import Array
 from robustfilt.analysis._coupled_riccati import observer_filter
 from robustfilt.model.filter._filter import Filter, FixedGainFilter, SwitchedFilter
 from robustfilt.model.mjls._jump_system import JumpSystem
-from robustfilt.model.mjls._lifting import history_layout
 from robustfilt.model.network._network import Mode, Network
 from ._task import Task
 
@@ -24,7 +23,7 @@ def observer_cancels_input(task: Task) -> bool:
 def observer_serves(task: Task) -> bool:
     """Whether the task is to design for one known plant, with what an observer needs to know."""
     known = len(task.model.polytope) == 1 and not task.model.ranges and observer_cancels_input(task)
-    order = task.structure.order in (None, history_layout(*task.model.without_inputs().actual).size)
+    order = task.structure.order in (None, task.model.observer_order)
     return known and order and task.gains is None
 
 

@@ -17,7 +17,7 @@ MOST_MEASURED, MOST_MOVING = 2, 4
 # For each number of moving parameters, from the richest: the correction's two degrees, and the
 # most values of the constant parameters.
 _PLANS = {
-    1: [(8, 3, 49), (8, 2, 36), (6, 2, 25), (5, 1, 16), (3, 1, 9)],
+    1: [(8, 3, 66), (8, 2, 40), (6, 2, 25), (5, 1, 16), (3, 1, 9)],
     2: [(5, 2, 25), (4, 2, 16), (3, 1, 9), (2, 1, 9)],
     3: [(3, 2, 16), (3, 1, 9), (2, 1, 9)],
     4: [(2, 1, 9), (1, 1, 9)],
@@ -41,7 +41,7 @@ def _lmi_cost(task: Task, box: MovingBox, plan: Plan) -> Cost:
     moving, total = len(unknowns.moving), local * sum(unknowns.counts)
     nodes = 2 * plan.moving_degree + 6 if box.n_moving == 1 else plan.moving_degree + 4
     steps = nodes**box.n_moving * 2.2 ** len(box.stepping)
-    points = steps * min(plan.most_constant_points, 7 ** (box.dimension - box.n_moving))
+    points = steps * min(plan.most_constant_points, 10 ** (box.dimension - box.n_moving))
     products = total**3 / 3 + points * local**2 * (8 * rows + 4 * moving**2)
     entries = points * local * rows * (8 + 3 * network.n_modes / states**2) + 8 * total**2
     seconds = 4e-11 * products + 1.5e-9 * entries + points * states * (2e-5 + 4e-7 * side**2)

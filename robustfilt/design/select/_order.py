@@ -33,7 +33,7 @@ class DefaultOrder(NamedTuple):
 
 def with_family_order(task: Task) -> Task:
     if task.model.ranges and task.structure.timestamps and task.structure.order is None:
-        return task.with_structure(order=history_layout(*task.model.without_inputs().actual).size)
+        return task.with_structure(order=task.model.observer_order)
     return task
 
 

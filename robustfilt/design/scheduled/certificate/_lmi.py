@@ -17,6 +17,7 @@ from robustfilt._util import Array
 from robustfilt.design.direct.system._error_systems import ErrorSystems
 from robustfilt.design.direct.system._linalg import T, symmetric_part
 from robustfilt.design.direct.system._uncertain_set import all_pairs
+from robustfilt.model.polynomial import _chebyshev as chebyshev
 from ._inequality import Lyapunov
 from ._interior_point import Blocks, minimise
 
@@ -57,15 +58,6 @@ def terms_at(degrees: Array, points: Array) -> Array:
     for degree, coordinates in zip(degrees.T, points.T, strict=True):
         terms *= chebvander(coordinates, degree.max())[:, degree]
     return terms
-
-
-def values_at(coefficients: Array, points: Array) -> Array:
-    """A polynomial's values, also outside the box."""
-    shape = coefficients.shape
-    terms = terms_at(np.argwhere(np.ones(shape[: points.shape[1]])), points)
-    return np.asarray(
-        (terms @ coefficients.reshape(terms.shape[1], -1)).reshape(-1, *shape[points.shape[1] :])
-    )
 
 
 class Unknowns(NamedTuple):
@@ -139,8 +131,11 @@ class SampledLmis:
         batch, n, side = self.batch, self.n, self.metric.shape[-1]
 
         def at(coefficients: Array, moving: Array) -> Array:
-            values = values_at(coefficients, samples.points(moving))
-            return values.reshape(*batch.rows.shape[:2], *values.shape[1:])
+            m, p = moving.shape[1], moving.shape[1] + samples.constants.shape[1]
+            terms = terms_at(np.argwhere(np.ones(coefficients.shape[:m])), moving)
+            values = terms @ coefficients.reshape(terms.shape[1], -1)
+            values = values.reshape(len(moving), *coefficients.shape[m:])
+            return chebyshev.at_points(np.moveaxis(values, 0, p - m), samples.constants)
 
         after = at(self._base.P, samples.after)
         spent = batch.error_form + batch.storage_form(after)

@@ -44,5 +44,5 @@ def sampled_steps(box: MovingBox, unknowns: Unknowns, sizes: Sequence[int], plan
         each.append(np.array([np.repeat(s, len(t)), steps.after(s[:, None], t).ravel()]))
     index = chebyshev.grid([np.arange(one.shape[1]) for one in each]).astype(int)
     here, after = np.stack([one[:, k] for one, k in zip(each, index.T, strict=True)], axis=-1)
-    side = max([plan.constant_degree + 2, *sizes[box.n_moving :]])
-    return Samples(here, after, box.constant_points(side, plan.most_constant_points))
+    sides = [max(2 * plan.constant_degree + 1, size) for size in sizes[box.n_moving :]]
+    return Samples(here, after, box.constant_points(sides, plan.most_constant_points))

@@ -66,6 +66,30 @@ def evening_basis(values: Array) -> Array:
     return np.asarray(U / np.sqrt(np.linalg.eigvalsh(turned).min(axis=(-2, -1)))[..., None, None])
 
 
+def _congruent(matrices: Array, U: Array) -> Array:
+    """UᵀSU for each symmetric S of (box, term, block), in two large products."""
+    turned = matrices.swapaxes(1, 2)
+    shape = turned.shape
+    for _ in range(2):
+        turned = T((turned.reshape(*shape[:2], -1, shape[-1]) @ U).reshape(shape))
+    return np.ascontiguousarray(turned.swapaxes(1, 2))
+
+
+def _least_pivots(matrices: Array) -> Array:
+    """For each, the least pivot of Cholesky's method, up to the first that is not positive.
+
+    NumPy's own method says only whether all of the matrices are positive definite.
+    """
+    left = np.ascontiguousarray(np.moveaxis(matrices, (-2, -1), (0, 1)))
+    least = np.full(left.shape[2:], np.inf)
+    for k in range(len(left)):
+        least = np.where(least > 0, np.minimum(least, left[k, k]), least)
+        factors = left[k, k + 1 :] / np.where(least > 0, left[k, k], np.inf)
+        for row, factor in enumerate(factors, k + 1):
+            left[row, row:] -= factor * left[k, row:]
+    return least
+
+
 def _rescaled(boxes: _Boxes) -> Array:
     """The coefficients in each box's own basis. It raises where a corner is not positive."""
     C, sizes = boxes.coefficients, boxes.coefficients.shape[1:-3]
@@ -79,7 +103,7 @@ def _rescaled(boxes: _Boxes) -> Array:
         raise NotPositive(chebyshev.stretched(chebyshev.grid(axes)[corner], *boxes.ends[box].T))
     U = evening_basis(corners.swapaxes(1, 2))
     flat = C.reshape(len(C), -1, *C.shape[-3:])
-    turned = T(U)[:, None] @ flat @ U[:, None]
+    turned = _congruent(flat, U)
     total = np.linalg.norm(np.abs(flat).sum(axis=1) @ np.abs(U), axis=(-2, -1))
     allowance = _ROUND_OFF * total * np.linalg.norm(U, axis=(-2, -1))
     turned[:, 0] -= allowance[..., None, None] * np.eye(C.shape[-1])
@@ -109,17 +133,14 @@ def _axes_to_halve(C: Array) -> Array:
     matrices = _along([_to_bernstein(size) for size in sizes], C).reshape(len(C), -1, *C.shape[-2:])
     growth = math.prod(float(np.abs(_to_bernstein(size)).max()) for size in sizes)
     allowance = 1e-14 * growth * np.abs(C).reshape(len(C), -1).sum(axis=1)
-    least, axes = np.linalg.eigvalsh(matrices)[..., 0], np.full(len(C), -1)
-    for k in np.flatnonzero(~(least.min(axis=1) > allowance)):
+    least = _least_pivots(matrices - allowance[:, None, None, None] * np.eye(C.shape[-1]))
+    axes, degrees = np.full(len(C), -1), np.indices(sizes).reshape(len(sizes), -1)
+    for k in np.flatnonzero(~(least.min(axis=1) > 0)):
         worst = int(least[k].argmin())
         v = np.linalg.eigh(matrices[k, worst])[1][:, 0]
         along_v = np.abs(C[k, ..., worst % C.shape[-3], :, :] @ v @ v)
         # What is affine along an axis is exact in Bernstein's basis, so only its bend counts.
-        bends = [
-            np.tensordot(np.arange(size) * (np.arange(size) - 0.999), along_v, (0, i)).sum()
-            for i, size in enumerate(sizes)
-        ]
-        axes[k] = np.argmax(bends)
+        axes[k] = np.argmax(degrees * (degrees - 0.999) @ along_v.ravel())
     return axes
 
 

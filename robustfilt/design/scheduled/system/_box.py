@@ -5,6 +5,7 @@ The first two kinds are the *moving* axes. Points are (count, p).
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -112,13 +113,18 @@ class MovingBox:
         """The middle of each range, which in a logarithm is not s = 0."""
         return self.coordinates(self.space.centre)
 
-    def constant_points(self, side: int, most: int) -> Array:
-        """A grid on the constant axes. Past `most` points, corners and points at random."""
+    def constant_points(self, wanted: int | Sequence[int], most: int) -> Array:
+        """A grid on the constant axes, with at most the `wanted` points along each.
+
+        If even three along each are more than `most` in all, it gives corners and random points.
+        """
         count = self.dimension - self.n_moving
-        while side > 3 and side**count > most:
-            side -= 1
-        if side**count <= most:
-            return chebyshev.grid([chebyshev.nodes(side, ends=True)] * count)
+        sides = np.array(np.broadcast_to(wanted, count))
+        wishes = sides.copy()
+        while sides.prod() > most and sides.max(initial=0) > 3:
+            sides[np.argmax((sides > 3) * sides**2 / wishes)] -= 1
+        if sides.prod() <= most:
+            return chebyshev.grid([chebyshev.nodes(int(side), ends=True) for side in sides])
         rng = np.random.default_rng(0)
         corners = rng.permutation(chebyshev.grid([np.array([-1.0, 1.0])] * count))
         corners = corners[: max(most - 1, _MOST_CORNERS)]

@@ -22,7 +22,6 @@ from robustfilt.design.direct.system._deflation import DeflatedPlants, InternalM
 from robustfilt.design.direct.system._error_systems import ErrorSystems, JumpSystems, state_scales
 from robustfilt.design.direct.system._plants import FittedPlants
 from robustfilt.errors import InfeasibleError, SolverError
-from robustfilt.model.mjls._lifting import history_layout
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth, Piecewise, fitted
 from robustfilt.model.uncertainty._family import free_names
@@ -42,7 +41,7 @@ def designs_observer(task: Task) -> bool:
     """Whether the task is to design for a plant that the measured parameters settle."""
     if task.gains is not None or not (_all_measured(task) and observer_cancels_input(task)):
         return False
-    return task.structure.order in (None, history_layout(*task.model.without_inputs().actual).size)
+    return task.structure.order in (None, task.model.observer_order)
 
 
 class MovingPlants:
