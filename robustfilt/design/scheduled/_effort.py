@@ -8,7 +8,7 @@ import math
 from robustfilt._util import Budget, Cost
 from robustfilt.design.core._task import Task
 from robustfilt.design.direct.system._effort import n_error_states, solve_seconds
-from robustfilt.design.scheduled.certificate._plan import Plan
+from robustfilt.design.scheduled.certificate._plan import Plan, sampled_steps
 from robustfilt.design.scheduled.system._box import MovingBox
 from robustfilt.design.scheduled.system._plants import designs_observer
 from ._find_gains import DEGREES, descent_sides
@@ -17,12 +17,13 @@ MOST_MEASURED, MOST_MOVING = 2, 4
 # For each number of moving parameters, from the richest: the correction's two degrees, and the
 # most values of the constant parameters.
 _PLANS = {
-    1: [(8, 3, 66), (8, 2, 40), (6, 2, 25), (5, 1, 16), (3, 1, 9)],
-    2: [(5, 2, 25), (4, 2, 16), (3, 1, 9), (2, 1, 9)],
+    1: [(8, 3, 66), (8, 2, 40), (6, 2, 25), (4, 2, 16), (3, 1, 9)],
+    2: [(5, 2, 25), (4, 2, 16), (3, 2, 9), (2, 1, 9)],
     3: [(3, 2, 16), (3, 1, 9), (2, 1, 9)],
     4: [(2, 1, 9), (1, 1, 9)],
 }
-_QUICK_SECONDS = 4.0
+_QUICK_SECONDS = 3.0
+_USUAL_SIZE = 11  # along each axis, of the solution for parameters that stand still
 _STEPS_IN_A_SOLVE, _SOLVES = 14, 1.6
 _EVALUATIONS = {"h2": 450, "hinf": 1100}
 
@@ -39,9 +40,8 @@ def _lmi_cost(task: Task, box: MovingBox, plan: Plan) -> Cost:
     local, rows = states * n * (n + 1) / 2 + 2, states * side * (side + 1) / 2
     unknowns = plan.unknowns(box, is_h2)
     moving, total = len(unknowns.moving), local * sum(unknowns.counts)
-    nodes = 2 * plan.moving_degree + 6 if box.n_moving == 1 else plan.moving_degree + 4
-    steps = nodes**box.n_moving * 2.2 ** len(box.stepping)
-    points = steps * min(plan.most_constant_points, 10 ** (box.dimension - box.n_moving))
+    samples = sampled_steps(box, [_USUAL_SIZE] * box.dimension, plan)
+    points = len(samples.here) * len(samples.constants)
     products = total**3 / 3 + points * local**2 * (8 * rows + 4 * moving**2)
     entries = points * local * rows * (8 + 3 * network.n_modes / states**2) + 8 * total**2
     seconds = 4e-11 * products + 1.5e-9 * entries + points * states * (2e-5 + 4e-7 * side**2)
@@ -59,7 +59,7 @@ def chosen_plan(task: Task, box: MovingBox, budget: Budget) -> Plan:
     """The richest that is quick, or not far slower than the least and well within the budget."""
     plans = _plans(task, box)
     costs = [_lmi_cost(task, box, plan) for plan in plans]
-    seconds = min(max(_QUICK_SECONDS, 12 * costs[-1].seconds), budget.seconds / 6)
+    seconds = min(max(_QUICK_SECONDS, 3 * costs[-1].seconds), budget.seconds / 6)
     gigabytes = min(budget.gigabytes, 1.5)
     within = (
         p

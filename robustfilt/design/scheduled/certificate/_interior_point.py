@@ -105,7 +105,7 @@ class _Iterate:
         )
         sums = []
         for lam, dS, dZ in zip(self.lambdas, *first[1:], strict=True):
-            wanted = _diagonal(centre - lam**2) - a * b * symmetric_part(dS @ dZ)
+            wanted = _diagonal(centre - lam**2) - symmetric_part(dS @ dZ)
             sums.append(2 * wanted / (lam[..., None] + lam[..., None, :]))
         self._move(now, direction(sums))
 

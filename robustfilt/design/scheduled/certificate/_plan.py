@@ -30,15 +30,15 @@ class Plan(NamedTuple):
         return Unknowns(moving, constant, counts, in_g)
 
 
-def sampled_steps(box: MovingBox, unknowns: Unknowns, sizes: Sequence[int], plan: Plan) -> Samples:
+def sampled_steps(box: MovingBox, sizes: Sequence[int], plan: Plan) -> Samples:
     """`sizes` are the numbers of nodes that the solution for constant parameters has."""
     each = []
     for i, steps in enumerate(box.steps):
-        size = max(plan.moving_degree + 1, min(sizes[i], plan.moving_degree + 4))
+        size = max(plan.moving_degree + 1, min(sizes[i], plan.moving_degree + 3))
         s = chebyshev.nodes(2 * size - 1 if box.n_moving == 1 else size + 2, ends=True)
         t = np.array([-1.0, 1.0]) if i in box.stepping else np.zeros(1)
         if steps.longest > _LONG:
-            t = chebyshev.nodes(2 + math.ceil(steps.longest * plan.moving_degree / 1.5), ends=True)
+            t = chebyshev.nodes(2 + math.ceil(steps.longest * plan.moving_degree / 2), ends=True)
         if len(steps.knots) > 2 and steps.lowest[0] == -1:  # the steps stop at the ends
             s = np.union1d(s, steps.knots)
         each.append(np.array([np.repeat(s, len(t)), steps.after(s[:, None], t).ravel()]))

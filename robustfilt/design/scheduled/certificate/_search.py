@@ -186,7 +186,7 @@ class LyapunovSearch:
         """A function that has passed its proof."""
         box, inequalities = self._box, Inequalities(self._plants, self._series)
         base, unknowns = self._base(), self._plan.unknowns(box, self._is_h2)
-        samples = sampled_steps(box, unknowns, base.P.shape[: box.dimension], self._plan)
+        samples = sampled_steps(box, base.P.shape[: box.dimension], self._plan)
         failures: list[CheckFailed] = []
         for within in _WITHIN:
             say("solving the LMIs")
