@@ -38,8 +38,8 @@ def draw_ranges(rng: np.random.Generator) -> dict[str, Any]:
 def draw_family(rng: np.random.Generator) -> tuple[rf.Family, Any, bool]:
     """In random units, with the size of its known input, and whether it has an integrator."""
     n, s, p, m = (int(rng.integers(1, most + 1)) for most in (3, 2, 2, 2))
-    A = with_radius(rng, n, rng.choice([0.5, 0.75, 0.9]))
-    dA = [with_norm(rng, n, rng.choice([0.02, 0.1, 0.2])) for _ in range(2)]
+    A = with_radius(rng, n, radius := rng.choice([0.5, 0.75, 0.9]))
+    dA = [with_norm(rng, n, (1 - radius) * rng.choice([0.1, 0.5, 1.0])) for _ in range(2)]
     Bw, Bu, C, Du, H = (rng.standard_normal(k) for k in ((n, s), (n, 1), (p, n), (p, 1), (m, n)))
     dC = 0.2 * rng.standard_normal((2, p, n)) * (rng.random() < 0.5)
     noise, has_input, has_Du = rng.choice([0.05, 0.3, 1.0]), rng.random() < 0.35, rng.random() < 0.5

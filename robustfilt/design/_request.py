@@ -6,6 +6,7 @@ from typing import Any
 
 from robustfilt._util import Budget, check, fits
 from robustfilt.analysis._measures import require_fit, warn_of_ignored_angles
+from robustfilt.design.core._frozen import within
 from robustfilt.design.core._model import MOST_CORNERS, UncertainModel
 from robustfilt.design.core._task import DEFAULT_TOLERANCE, FilterStructure, LmiOptions, Task
 from robustfilt.design.direct._direct_method import DIRECT
@@ -94,7 +95,7 @@ def for_filter(task: Task, gains: Any) -> Task:
             "take the gains for one value with filter.at."
         )
     warn_of_ignored_angles(task.model.plant, gains)
-    return replace(task, gains=gains)
+    return replace(task, gains=within(gains, task.model.measured, task.model.plant.dt))
 
 
 def _model(caller: str, plant: Any, channel: Any) -> UncertainModel:

@@ -96,7 +96,7 @@ class MovingBaselines(Baselines):
 
     @cached_property
     def nominal_filter(self) -> FixedGainFilter | None:
-        task = replace(self._task, gains=None)
+        task = replace(self._task, gains=None, model=self._task.model.whole())
         gains = _scheduled_kalman_gains(task) if self._available else None
         return None if gains is None else delivered(gains, task, own_states=True)
 

@@ -11,7 +11,10 @@ from matplotlib.figure import Figure
 from robustfilt.analysis._measures import exact_cost
 from robustfilt.design import _report as report
 from robustfilt.design._result import baselines_of, proofs_of
+from robustfilt.design._worst_case import WorstCase, describe_worst
+from robustfilt.design.core._frozen import frozen_at
 from robustfilt.design.core._task import Task
+from robustfilt.model._range import largest_step
 from robustfilt.model.plant._plant import is_linear, sectors_of
 from robustfilt.model.plant._spectrum import Spectrum, allow_any_bandwidth
 from robustfilt.simulation._simulate import simulate
@@ -33,21 +36,44 @@ def _inputs(task: Task) -> list[Any] | None:
     return [s or size for s, size in zip(spectra, task.model.input_sizes.tolist(), strict=True)]
 
 
+def _worst_standing_still(design: Any) -> WorstCase | None:
+    baselines = baselines_of(design)
+    point = baselines.worst_point
+    return None if point is None else describe_worst(baselines.space, point)
+
+
+def _drive(task: Task, start: WorstCase, steps: int) -> dict[str, Any]:
+    """From the worst point, each parameter sweeps at its rate, or slowly enough to see."""
+    family, path = task.model.whole().family, {}
+    assert family is not None
+    for name, (low, high) in family.ranges.items():
+        path[name] = start.parameters[name]
+        if one := task.model.moving.get(name):
+            width = high - low
+            step = min(largest_step(one, task.model.plant.dt), 4 * width / steps)
+            travelled = path[name] - low + step * np.arange(steps)
+            path[name] = np.clip(high - np.abs(travelled % (2 * width) - width), low, high)
+    return path
+
+
 def _simulation(
     design: Any, filters: Mapping[str, Any], labels: Any, entry: int, figure: Figure
 ) -> None:
-    task, worst = proofs_of(design)[0].task, design.worst
-    plant = task.model.plant if worst is None else worst.plant
+    task, worst = proofs_of(design)[0].task, _worst_standing_still(design)
+    plant: Any = task.model.plant if worst is None else worst.plant
     if not is_linear(plant) and any(s.function is None for s in sectors_of(plant).values()):
         plant = plant.linearize("upper")
     white = partial(Spectrum, bandwidth=1e3 / (plant.dt or 1))
     u: Any = [s if isinstance(s, Spectrum) else white(s) for s in _inputs(task) or ()] or None
     channel = task.model.network.given if worst is None else worst.channel
     stable = np.abs(np.linalg.eigvals(plant.A.get(0, [[0]]))).max() < 1.001
-    run = simulate(plant, channel, steps=_STEPS if stable else 60, seed=0, u=u)
-    found = {
-        name: f.run(run.y, run.ages, run.u if f.n_inputs else None) for name, f in filters.items()
-    }
+    steps, path = _STEPS if stable else 60, {}
+    if task.model.moving and worst is not None:
+        plant, path = design.plant, _drive(task, worst, steps)
+    run, found = simulate(plant, channel, steps=steps, seed=0, u=u, parameters=path or None), {}
+    for name, f in filters.items():
+        told = {one: path[one] for one in f.measured} or None
+        found[name] = f.run(run.y, run.ages, run.u if f.n_inputs else None, parameters=told)
     figure.set_figheight(4.6)
     over, under = figure.subplots(2, sharex=True, height_ratios=[3, 2])
     plot_estimates(run, found, entry=entry, labels=labels, ax=over).set_xlabel("")
@@ -55,7 +81,11 @@ def _simulation(
 
 
 def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, Draw]]:
-    task, space, worst = proofs_of(design)[0].task, baselines_of(design).space, design.worst
+    task, space, worst = (
+        proofs_of(design)[0].task,
+        baselines_of(design).space,
+        _worst_standing_still(design),
+    )
     filters = {"robust" if space.dimension else "this filter": design.filter}
     if design.nominal_filter is not None:
         filters[NOMINAL] = design.nominal_filter
@@ -70,17 +100,29 @@ def _drawings(design: Any, labels: Any) -> Iterator[tuple[str, Draw]]:
     if worst is not None and space.dimension:
         at = " at the worst point found"
         band = " A band covers the other parameters." if space.dimension > 1 else ""
-        for name in space.names[:_MOST_PARAMETERS]:
+        if task.model.moving:
+            band += " The errors are for parameters that stand still; the bound holds as they move."
+        for name in sorted(space.names, key=lambda name: name not in task.model.measured)[
+            :_MOST_PARAMETERS
+        ]:
             yield f"The exact error against {name}.{band}", on_axes(plot_parameters, design, name)
         if not space.names:
             yield "The exact error over the polytope.", on_axes(plot_parameters, design)
+    swept = (
+        ", from which the parameters sweep"
+        if any(r.rate for r in task.model.moving.values())
+        else ""
+    )
     for entry in range(min(task.model.plant.n_targets, _MOST_SIGNALS)):
         yield (
-            f"One run{at}, with white noise for w.",
+            f"One run{at}{swept}, with white noise for w.",
             partial(_simulation, design, filters, of_signals, entry),
         )
     (plant, *_), network = task.model.actual
     if worst and exact_cost("h2", plant, network, design.filter.order).seconds < _QUICK:
+        if task.model.moving:
+            still: Any = worst.parameters
+            filters = {name: frozen_at(f, still) for name, f in filters.items()}
         options = {"input_weight": _inputs(task), "frequencies": np.geomspace(1e-3, np.pi, 120)}
         draw = on_axes(
             plot_error_gain, worst.plant, worst.channel, filters, labels=of_signals, **options
@@ -99,7 +141,7 @@ def page(design: Any, title: str | None, labels: Any) -> str:
     proofs, baselines = proofs_of(design), baselines_of(design)
     beside, verdicts = report.beside_baselines(baselines)
     facts = report.facts_of(proofs, baselines, design.time)
-    missing = "<p>Baselines need a linear plant of moderate size, with constant parameters.</p>"
+    missing = "<p>Baselines need a linear plant of moderate size, and no varying polytope.</p>"
     parts = [
         f'<p class="claim">{escape(report.heading_of(proofs).replace("<=", "≤"))}</p>',
         "<h2>Was it worth it?</h2>",

@@ -21,13 +21,26 @@ if TYPE_CHECKING:
 
 NOMINAL = "nominal Kalman"
 _WIDE = 30  # values that span this factor get a logarithmic axis
-_MOST_VERTICES = 64
+_MOST_VERTICES, _ALONG_A_BOUND = 64, 60
 
 
 def names_of(design: Design | Certification) -> list[str]:
     """All that the plots of a design can label."""
     model = proofs_of(design)[0].task.model
     return [*model.ranges, *names_in(model.plant)]
+
+
+def _draw_bound(ax: Axes, design: Design | Certification, name: str | None) -> None:
+    """A scheduled H2 bound is a curve, which is drawn for the worst of another measured value."""
+    ranges, text = proofs_of(design)[0].task.model.measured, rounded_up(design.bound, 3)
+    if name not in ranges or design.measure != "h2":
+        ax.axhline(design.bound, color="k", linestyle=":", label=f"bound {text}")
+        return
+    names = sorted(ranges, key=lambda one: one != name)
+    axes = [np.linspace(ranges[one].low, ranges[one].high, _ALONG_A_BOUND) for one in names]
+    bounds = design.gamma_at(**dict(zip(names, np.meshgrid(*axes, indexing="ij"), strict=True)))
+    curve = bounds.reshape(_ALONG_A_BOUND, -1).max(axis=1)
+    ax.plot(axes[0], curve, color="k", linestyle=":", label=f"bound, at most {text}")
 
 
 def plot_parameters(
@@ -41,7 +54,8 @@ def plot_parameters(
     """The exact error over a family, robust beside nominal, with the bound and the worst point.
 
     A band covers some values of the other parameters, and its line is the worst of those. For a
-    polytope of more than two vertices, the errors are at those.
+    polytope of more than two vertices, the errors are at those. Where parameters move, the errors
+    are for them standing still, and the bound is `gamma_at`, which holds while they move.
 
     Parameters
     ----------
@@ -57,14 +71,15 @@ def plot_parameters(
     baselines = baselines_of(design)
     if (worst := baselines.worst_point) is None or not (space := baselines.space).dimension:
         raise ModelError(
-            "plot_parameters needs an H2 or H∞ bound over a family or a polytope of linear plants, "
-            "with constant parameters. For one plant use plot_error_gain."
+            "plot_parameters needs an H2 or H∞ bound over a family or a polytope of linear plants "
+            "that is not varying. For one plant use plot_error_gain."
         )
     labels = known_labels(labels, names_of(design))
     shown = {"robust": design.filter, NOMINAL: design.nominal_filter}
     if filters is not None:
         shown = {"robust": design.filter, **by_name(filters, "other")}
     marks: dict[str, Any] = {}
+    name = None
     if space.names or parameter is not None:
         name = check.choice("parameter", parameter or space.names[0], space.names)
         points, title = lines_along(space, name, worst.point), label_of(labels, name)
@@ -88,8 +103,12 @@ def plot_parameters(
                 along, values.min(0), values.max(0), color=look["color"], alpha=0.2, lw=0
             )
         ax.plot(along, values.max(axis=0), label=text, **look)
-    ax.axhline(design.bound, color="k", linestyle=":", label=f"bound {rounded_up(design.bound, 3)}")
-    ax.plot(at, worst.value, "k*", markersize=10, clip_on=False, zorder=4, label="worst found")
+    _draw_bound(ax, design, name)
+    label = "worst found"
+    if design.worst is not None and design.worst.value > worst.value:
+        ax.axhline(design.worst.value, color="k", linestyle="-.", lw=1, label="worst sweep found")
+        label = "worst standing still"
+    ax.plot(at, worst.value, "k*", markersize=10, clip_on=False, zorder=4, label=label)
     if marks:
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     elif 0 < _WIDE * along[0] < along[-1]:
@@ -136,6 +155,11 @@ def plot_tradeoff(
         weight = options.get("input_weight")
         return worst_case(plant, channel, gains, measure=measure, input_weight=weight).value
 
+    if getattr(plant, "moving", None):
+        raise ModelError(
+            "plot_tradeoff needs constant parameters that are not measured, since a scheduled "
+            "design does not trade H∞ for H2. Give each Range as a pair (low, high)."
+        )
     options = {"method": "direct"} | options
     hinf, h2 = design_hinf(plant, channel, **options), design_h2(plant, channel, **options)
     end, designs = worst(h2.filter, "hinf"), [hinf]

@@ -128,7 +128,8 @@ def admissible_paths(family, rng, half=150):
 
 def share_of_bound(result, path, input_weight=None, repeats=2):
     """The error along a path, as a fraction of what a design or a certification allows there."""
-    drive = Drive(result.plant, result.channel or None, result.filter, path, input_weight)
+    channel = list(result.channel) if isinstance(result.channel, tuple) else result.channel
+    drive = Drive(result.plant, channel or None, result.filter, path, input_weight)
     if result.measure == "h2":
         told = {name: path[name] for name, one in result.plant.moving.items() if one.measured}
         allowed = np.mean(np.square(result.gamma_at(**told)))

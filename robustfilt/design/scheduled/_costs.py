@@ -36,6 +36,7 @@ from robustfilt.design.scheduled.system._box import MovingBox
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 
 _ROUNDING = 2e-3  # of H2²: the width over which an eigenvalue's absolute value is rounded off
+_H2_SHARE = 0.03
 _TINY = 1e-150
 
 
@@ -104,13 +105,13 @@ class _MotionPrice:
             pulled = change @ directions
             self._by_moment += pulled / sizes[..., None, :] @ T(pulled)
 
-    def slope(self, plants: AffineErrorSystems, weights: Array) -> Array:
-        """The gradient of the weighted sum of `values`."""
+    def slope(self, plants: AffineErrorSystems, weights: Array, h2_share: float = 0.0) -> Array:
+        """The gradient of the weighted sum of `values` and of so much of H2²."""
         batch, white, each = self._batch, self._white, weights[:, None, None, None]
         seed = np.zeros_like(white.S)
         for axis, matrix in self._differences.items():
             seed += self._grid.along(axis, matrix.T, each * self._by_change[axis])
-        direct = each * self._by_h2[:, None, None, None]
+        direct = each * (self._by_h2 + h2_share)[:, None, None, None]
         adjoint = batch.stein().solve_forward(seed, 1e-4)
         moments = replace(white, S=adjoint + direct * white.S, V=direct * white.V)
         through_gramian = plants.slope_of_energy(batch, moments)
@@ -165,27 +166,23 @@ class ScheduledH2Cost(Objective):
 class ScheduledHinfCost(HinfCost):
     """The worst smooth H∞ cost, plus the mean price of motion as a fraction of the H2 cost.
 
-    That price stands in for the one that an H∞ certificate pays. Both ask that the filter's state
-    keep its meaning.
+    That price stands in for the one that an H∞ certificate pays: both ask that the filter's state
+    keep its meaning. A little of the H2 cost keeps the gains sound where the H∞ norm has room.
     """
 
     def __init__(self, plants: AffineErrorSystems, grid: Grid, stage: Stage, near: float) -> None:
         super().__init__(plants, stage.gap, near, rise=1.1)
         self._h2, self._weights = ScheduledH2Cost(plants, grid, 1.0), np.zeros(0)
-        self._softness, self._moves = stage.softness, bool(grid.box.stepping)
+        self._softness = stage.softness
 
     def of(self, batch: ErrorSystems) -> Evaluation | None:
-        if (each := super().of(batch)) is None:
+        if (each := super().of(batch)) is None or (found := self._h2.price(batch)) is None:
             return None
+        white, price = found
+        if not len(self._weights):  # fixed, or a larger H2 norm would seem to be a gain
+            self._weights = 1 / (white.error + price.values + _TINY) / len(batch)
         shares = softmax(each.values / self._softness)
         value = self._softness * logsumexp(each.values / self._softness)
-        gradient = np.tensordot(shares, each.gradients, 1)
-        if self._moves:
-            if (found := self._h2.price(batch)) is None:
-                return None
-            white, price = found
-            if not len(self._weights):  # fixed, or a larger H2 norm would seem to be a gain
-                self._weights = 1 / (white.error + price.values + _TINY) / len(batch)
-            value += self._weights @ price.values
-            gradient += price.slope(self.plants, self._weights)
-        return _as_one(value, gradient, each, shares)
+        value += self._weights @ (price.values + _H2_SHARE * white.error)
+        slope = price.slope(self.plants, self._weights, _H2_SHARE)
+        return _as_one(value, np.tensordot(shares, each.gradients, 1) + slope, each, shares)

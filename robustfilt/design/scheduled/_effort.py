@@ -22,7 +22,7 @@ _PLANS = {
     3: [(3, 2, 16), (3, 1, 9), (2, 1, 9)],
     4: [(2, 1, 9), (1, 1, 9)],
 }
-_QUICK_SECONDS = 3.0
+_QUICK_SECONDS, _SECONDS_FOR_AN_ENTRY = 3.0, 0.1
 _USUAL_SIZE = 11  # along each axis, of the solution for parameters that stand still
 _STEPS_IN_A_SOLVE, _SOLVES = 14, 1.6
 _EVALUATIONS = {"h2": 450, "hinf": 1100}
@@ -56,10 +56,12 @@ def _plans(task: Task, box: MovingBox) -> list[Plan]:
 
 
 def chosen_plan(task: Task, box: MovingBox, budget: Budget) -> Plan:
-    """The richest that is quick, or not far slower than the least and well within the budget."""
+    """The richest that is quick for a P of this size, and well within the budget."""
     plans = _plans(task, box)
     costs = [_lmi_cost(task, box, plan) for plan in plans]
-    seconds = min(max(_QUICK_SECONDS, 3 * costs[-1].seconds), budget.seconds / 6)
+    seconds = min(
+        max(_QUICK_SECONDS, _SECONDS_FOR_AN_ENTRY * _n_states(task) ** 2), budget.seconds / 6
+    )
     gigabytes = min(budget.gigabytes, 1.5)
     within = (
         p

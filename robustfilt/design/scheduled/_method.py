@@ -62,14 +62,12 @@ def _frozen_norms(task: Task, box: MovingBox, gains: FixedGainFilter, g: Array) 
 
 
 def _filters(plants: MovingPlants, say: Callable[[str], None]) -> Iterator[FixedGainFilter]:
-    """The one to prove; and for a design then constant gains, which no rate can upset."""
+    """The one to prove; and for a design then gains of lower degree, which a rate upsets less."""
     task, box = plants.task, plants.box
     if task.gains is not None:
         yield task.gains
         return
-    for degree in (
-        (None, 0) if min(box.stepping, default=box.n_measured) < box.n_measured else (None,)
-    ):
+    for degree in (None, 1, 0) if box.n_measured else (None,):
         say("designing")
         yield filter_of(task, box, ScheduledDescent(plants, degree).minimise())
 
@@ -102,9 +100,11 @@ def _proof(task: Task, resources: Resources) -> Proof:
         except NoLyapunovFunction:
             continue
         except Unstable as error:
+            if task.gains is None:  # between the points of the descent's grid
+                continue
             raise InfeasibleError(
                 f"the filter is not mean-square stable at {plants.box.describe(error.s)}, so no "
-                f"bound exists. {'Narrow the ranges' if task.gains is None else 'Check its G'}."
+                "bound exists. Check its G."
             ) from None
         require_below(found.g, (bound := _largest(found.g)) ** 2)
         verdict = ProvenBound(gains, bound, None, _frozen_norms(task, plants.box, gains, found.g))

@@ -22,6 +22,7 @@ from ._inequality import Lyapunov
 from ._interior_point import Blocks, minimise
 
 _NUMBERS_AT_ONCE = 1e7
+_NO_CHANGE = 1e-7
 
 
 @cache
@@ -109,9 +110,9 @@ class SampledLmis:
         self.n, self.is_h2 = closed.size, base.h is not None
         self.entries = self.n * (self.n + 1) // 2
         self.n_local = self.states * (self.entries + self.is_h2) + 1
-        ends = [terms_at(unknowns.moving, s) for s in (samples.here, samples.after)]
-        self.moving_terms = np.stack(ends, axis=1)
-        """(step, here or after, term)."""
+        here, after = (terms_at(unknowns.moving, s) for s in (samples.here, samples.after))
+        self.moving_terms = np.stack([here, after - here], axis=1)
+        """(step, the value or its change in the step, term)."""
         self.constant_terms = terms_at(unknowns.constant, samples.constants)
         self.is_free = self._free()
         """(constant term, moving term, local unknown)."""
@@ -123,8 +124,8 @@ class SampledLmis:
         free = np.repeat(used[..., None], self.n_local, axis=2)
         free[..., -1] = False
         free[0, :, -1] = unknowns.in_g
-        if self.is_h2:  # only the differences of h count
-            free[:, 0, -2] = False
+        if self.is_h2:  # only the changes of h count
+            free[:, np.abs(self.moving_terms[:, 1]).max(axis=0) < _NO_CHANGE, -2] = False
         return free
 
     def _at_base(self, samples: Samples) -> Blocks:
@@ -183,7 +184,7 @@ class SampledLmis:
 
 
 class _ScaledLmis:
-    """`K` leads from the local unknowns, here and after the step, to the packed blocks."""
+    """`K` leads from the local unknowns, and their change in the step, to the packed blocks."""
 
     def __init__(self, lmis: SampledLmis, scalings: Blocks) -> None:
         self._lmis = lmis
@@ -196,6 +197,7 @@ class _ScaledLmis:
         for start in range(0, len(K), at_once):
             part = slice(start, start + at_once)
             self._fill(K[part], lmis.batch[part], [U[part] for U in scalings])
+        K[:, :, 0] += K[:, :, 1]  # so that a short step does not cancel in AᵀA
         self._K = K.reshape(*grid, 2 * lmis.n_local, -1)
 
     def _fill(self, K: Array, batch: ErrorSystems, scalings: Blocks) -> None:

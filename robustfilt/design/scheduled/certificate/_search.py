@@ -6,7 +6,7 @@ degree for their motion, which LMIs on a grid give. A step at which the proof fa
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +29,9 @@ _ABOVE = 1.08  # the level of the Riccati solution, over the worst squared H∞ 
 _SLOW = 1.5  # in s, the most that a slow parameter moves within the error's memory
 _LARGEST_SIZE = 28
 _SMALLEST = 1e-14  # of z's own mean square: round-off hides an error that is smaller
-_WITHIN = (0.04, 0.06, 0.15, 0.5, np.inf)  # for each solve, how much of its optimum to give up
-_APART = 1.004
+_WITHIN = (0.05, 0.12, 0.3, np.inf)  # after each solve, how far above its optimum is good enough
+_CREEP = 0.03  # past such a step in s, the correction must be able to undo the first polynomial
+_APART = 1.008
 _LIFTS = (1, 1.002, 1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2)
 
 
@@ -68,7 +69,8 @@ class LyapunovSearch:
         self._unit = max(float(squares.max()), self._floor)
         self._floor /= self._unit
         memory = np.median(frobenius(white.P[:, 0], white.S).sum(-1) / (white.error + 1e-300)) + 1
-        self._is_slow = all(steps.longest * memory < _SLOW for steps in box.steps)
+        self._motions = [steps.longest * memory for steps in box.steps]
+        """How far each s can move within the error's memory."""
 
     def _without_estimate(self, s: Array, order: int) -> Array:
         """z on average, as rows in the scaled (η, w)."""
@@ -148,8 +150,11 @@ class LyapunovSearch:
         box, one = self._box, self._closed(self._box.centre[None])
         p, states, self._level = box.dimension, one.weights.shape[1], _ABOVE
         P, h = np.zeros((*(1,) * p, states, one.size, one.size)), np.zeros((*(1,) * p, states))
-        if self._is_slow:
+        if max(self._motions) < _SLOW:
             sizes = [self._size_along(axis) for axis in range(p)]
+            for axis, steps in enumerate(box.steps):
+                if steps.longest > _CREEP:
+                    sizes[axis] = min(sizes[axis], self._plan.moving_degree + 1)
             while math.prod(sizes) > self._plan.most_nodes:
                 sizes[int(np.argmax(sizes))] -= 1
             P, h, _ = self._storage(chebyshev.grid([chebyshev.nodes(size) for size in sizes]))
@@ -159,9 +164,9 @@ class LyapunovSearch:
         )
 
     def _solutions(
-        self, base: Lyapunov, unknowns: Unknowns, samples: Samples, within: float
-    ) -> Iterator[Lyapunov]:
-        """The best, and then some that are further inside, at a cost up to `within` more."""
+        self, base: Lyapunov, unknowns: Unknowns, samples: Samples
+    ) -> list[tuple[float, Lyapunov]]:
+        """With their costs: the best, and then some that are ever further inside the cone."""
         s = samples.points(samples.here)
         batch, white = self._frozen(s)
         metric, sizes = self._metric(samples.here)
@@ -174,38 +179,50 @@ class LyapunovSearch:
             np.maximum.at(worst, place.ravel(), white.error.reshape(-1, len(sizes)).max(axis=0))
             costs /= worst[place.ravel()]
         lmis = SampledLmis(batch, samples, unknowns, base, metric, sizes, self._margin)
-        if not (solutions := lmis.solve(costs, accuracy=max(self._margin, 1e-3))):
-            raise NoLyapunovFunction
-        last = 0.0
-        for cost, found in solutions:
-            if last * _APART < cost <= solutions[0][0] * (1 + within):
-                last, h = cost, None if found.h is None else found.h * self._unit
-                yield Lyapunov(found.basis, found.P * self._unit, h, found.g * self._unit)
+        kept: list[tuple[float, Lyapunov]] = []
+        for cost, found in lmis.solve(costs, accuracy=max(self._margin, 1e-3)):
+            if not kept or cost > kept[-1][0] * _APART:
+                h = None if found.h is None else found.h * self._unit
+                kept.append(
+                    (cost, Lyapunov(found.basis, found.P * self._unit, h, found.g * self._unit))
+                )
+        return kept
 
     def find(self, say: Callable[[str], None]) -> Lyapunov:
-        """A function that has passed its proof."""
+        """A function that has passed its proof.
+
+        The optimum on a grid mostly fails between its points, where an earlier iterate holds.
+        """
         box, inequalities = self._box, Inequalities(self._plants, self._series)
         base, unknowns = self._base(), self._plan.unknowns(box, self._is_h2)
         samples = sampled_steps(box, base.P.shape[: box.dimension], self._plan)
-        failures: list[CheckFailed] = []
+        least, best, failure = np.inf, None, None
         for within in _WITHIN:
             say("solving the LMIs")
-            for found in self._solutions(base, unknowns, samples, within):
-                say("proving")
+            if not (solutions := self._solutions(base, unknowns, samples)):
+                break
+            say("proving")
+            steps = []
+            for cost, found in (one for one in solutions if one[0] < least):
                 try:
                     inequalities.require_matrix(found)
-                    return _with_scalar_proved(inequalities, found)
-                except CheckFailed as failure:
-                    failures.append(failure)
-                    if isinstance(failure, Violated):
-                        samples = _joined(samples, failure.step[None])
-            self._margin *= 2
-        raise failures[-1] if failures else NoLyapunovFunction
+                    least, best = cost, _with_scalar_proved(inequalities, found)
+                    break
+                except CheckFailed as error:
+                    failure = error
+                    steps += [error.step] if isinstance(error, Violated) else []
+            if least <= solutions[0][0] * (1 + within) and best is not None:
+                break
+            samples, self._margin = _joined(samples, steps[:6]), 2.5 * self._margin
+        if best is None:
+            raise failure if failure and solutions else NoLyapunovFunction
+        return best
 
 
-def _joined(samples: Samples, steps: Array) -> Samples:
-    """With these steps, which are rows of s and then s′."""
+def _joined(samples: Samples, failed: list[Array]) -> Samples:
+    """With these steps, each of which is s and then s′."""
     m = samples.here.shape[1]
+    steps = np.reshape(failed, (len(failed), 2 * m + samples.constants.shape[1]))
     new = Samples(steps[:, :m], steps[:, -m:], steps[:, m:-m])
     here, after, constants = map(np.vstack, zip(samples, new, strict=True))
     return Samples(here, after, np.unique(constants, axis=0) if constants.size else constants[:1])
