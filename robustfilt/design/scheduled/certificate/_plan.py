@@ -35,7 +35,8 @@ def sampled_steps(box: MovingBox, sizes: Sequence[int], plan: Plan) -> Samples:
     each = []
     for i, steps in enumerate(box.steps):
         size = max(plan.moving_degree + 1, min(sizes[i], plan.moving_degree + 3))
-        s = chebyshev.nodes(2 * size - 1 if box.n_moving == 1 else size + 2, ends=True)
+        count = 2 * size - 1 if box.n_moving == 1 else size + 2
+        s = chebyshev.nodes(max(count, sizes[i] if box.n_moving < 3 else 0), ends=True)
         t = np.array([-1.0, 1.0]) if i in box.stepping else np.zeros(1)
         if steps.longest > _LONG:
             t = chebyshev.nodes(2 + math.ceil(steps.longest * plan.moving_degree / 2), ends=True)

@@ -6,7 +6,8 @@ degree for their motion, which LMIs on a grid give. A step at which the proof fa
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -145,12 +146,12 @@ class LyapunovSearch:
                 return min(needed + 1, size)
             size *= 2
 
-    def _base(self) -> Lyapunov:
-        """The first of the two polynomials. It is zero if some parameter is fast."""
+    def _base(self, is_zero: bool) -> Lyapunov:
+        """The first of the two polynomials, or zero."""
         box, one = self._box, self._closed(self._box.centre[None])
         p, states, self._level = box.dimension, one.weights.shape[1], _ABOVE
         P, h = np.zeros((*(1,) * p, states, one.size, one.size)), np.zeros((*(1,) * p, states))
-        if max(self._motions) < _SLOW:
+        if not is_zero:
             sizes = [self._size_along(axis) for axis in range(p)]
             for axis, steps in enumerate(box.steps):
                 if steps.longest > _CREEP:
@@ -191,13 +192,25 @@ class LyapunovSearch:
     def find(self, say: Callable[[str], None]) -> Lyapunov:
         """A function that has passed its proof.
 
-        The optimum on a grid mostly fails between its points, where an earlier iterate holds.
+        The solution for parameters that stand still is no help if one is fast, or if no polynomial
+        follows it. The correction then does it all.
         """
+        if max(self._motions) < _SLOW:
+            margin = self._margin
+            with suppress(CheckFailed, NoLyapunovFunction):
+                return self._corrected(self._base(is_zero=False), _WITHIN[:3], say)
+            self._margin = margin
+        return self._corrected(self._base(is_zero=True), _WITHIN, say)
+
+    def _corrected(
+        self, base: Lyapunov, allowances: Sequence[float], say: Callable[[str], None]
+    ) -> Lyapunov:
+        """The optimum on a grid mostly fails between its points, where an earlier iterate holds."""
         box, inequalities = self._box, Inequalities(self._plants, self._series)
-        base, unknowns = self._base(), self._plan.unknowns(box, self._is_h2)
+        unknowns = self._plan.unknowns(box, self._is_h2)
         samples = sampled_steps(box, base.P.shape[: box.dimension], self._plan)
         least, best, failure = np.inf, None, None
-        for within in _WITHIN:
+        for within in allowances:
             say("solving the LMIs")
             if not (solutions := self._solutions(base, unknowns, samples)):
                 break
