@@ -66,6 +66,11 @@ def _motion(model: UncertainModel) -> Iterator[str]:
     )
     if any(one.rate for one in model.moving.values()):
         yield "They are held over each period, and their path does not depend on w or the network."
+    if model.moves_sensors_in_flight:
+        yield (
+            "A late reading with its noise at the receiver, and no Du, has the C of the step in "
+            "which it arrives. With Channel.packets it has that of its own step."
+        )
     if model.measured:
         yield f"The filter is told the true {' and '.join(model.measured)} at every step."
     yield "The proof is for a polynomial that matches the family to eight digits where tested."
@@ -80,8 +85,8 @@ def _plants(model: UncertainModel) -> Iterator[str]:
             "The vertices are sampled plants, and the continuous plants between them are not "
             "covered. rf.Family covers those."
         )
-    if model.moving:
-        yield from _motion(model)
+    if model.whole().moving:
+        yield from _motion(model.whole())
     elif model.ranges:
         yield f"The parameters are constant, with {describe_ranges(model.ranges)}."
         yield "The proof is for a polynomial that matches the family to ten digits where tested."

@@ -125,7 +125,7 @@ def _bound_along(proof: Proof) -> list[tuple[str, list[str]]]:
     ranges = proof.task.model.measured
     if not ranges or proof.task.measure != "h2":
         return []
-    lines = ["Over a drive, the mean square error is at most the mean of gamma_at squared."]
+    lines = ["Over a long drive, the mean square error is at most the mean of gamma_at squared."]
     axes = [np.linspace(one.low, one.high, 5 if len(ranges) == 1 else 2) for one in ranges.values()]
     points = np.array(list(itertools.product(*axes)))
     for point, bound in zip(points.tolist(), bound_at(proof, points).tolist(), strict=True):
@@ -205,7 +205,7 @@ def heading_of(proofs: Sequence[Proof]) -> str:
     model, text = proofs[0].task.model, claim(proofs).replace(" (H2 norm)", "")
     sets = ["plant in the polytope"] if len(model.polytope) > 1 else []
     if model.ranges:
-        sets.append(describe_ranges({**model.ranges, **model.moving}))
+        sets.append(describe_ranges({**model.ranges, **model.whole().moving}))
     return f"{text} for every {', '.join(sets)}" if sets else text
 
 

@@ -81,8 +81,9 @@ class _Checked(Immutable):
     def gamma_at(self, /, **parameters: MatrixLike) -> Any:
         """The bound at these values of the measured parameters: numbers, or arrays of them.
 
-        For H2, the mean square error over any admissible drive is at most the mean of its square
-        along that drive, and `bound` is its largest value. For H∞ it is `bound` everywhere.
+        For H2, the mean square error over any long admissible drive is at most the mean of its
+        square along that drive, and `bound` is its largest value. A short stretch can pass it. For
+        H∞ it is `bound` everywhere.
         """
         proof = self._proofs[0]
         values = read_values(parameters, proof.task.model.measured)

@@ -154,5 +154,12 @@ class UncertainModel:
         """Whether every corner of the whole box can be tried."""
         return bool(2 ** sum(low < high for low, high in self.ranges.values()) <= MOST_CORNERS)
 
+    def with_unit_inputs(self) -> UncertainModel:
+        """The same states and rows, with each known input of size 1."""
+        if self.input_sizes is None:
+            return self
+        spectra = self.spectra and tuple(one and Spectrum(1, one.bandwidth) for one in self.spectra)
+        return replace(self, input_sizes=np.ones(len(self.input_sizes)), spectra=spectra)
+
     def without_inputs(self) -> UncertainModel:
         return self if self.input_sizes is None else replace(self, input_sizes=None, spectra=None)

@@ -51,7 +51,7 @@ class Bfgs:
 
     def descend(self, cost: Objective, gains: Array, stage: Stage) -> tuple[Array, bool]:
         """Better gains, and whether the stage is over. It is not if the cost needs calibrating."""
-        if (now := cost(gains)) is None:
+        if not cost.plants.pattern.free.any() or (now := cost(gains)) is None:
             return gains, True
         cost.accept()
         free, values, fresh = cost.plants.pattern.free, [now.values[0]], False

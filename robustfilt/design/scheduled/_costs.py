@@ -9,6 +9,9 @@ the longest step along an axis, a certificate has to pay to first order::
 ∂P/∂s comes from the Chebyshev interpolant on the grid. The gradient needs one more Stein equation
 for P, and one for X. The derivation is our own; see docs/scheduling.md.
 
+A state of the filter that hardly shows in the error could do anything at no cost, though the
+certificate has to cover it. So each entry of η gets a small cost and a small noise of its own.
+
 The free gains are (set, row, term × column): they act on each term's T_j(s) times (xf, y).
 """
 
@@ -37,6 +40,8 @@ from robustfilt.model.polynomial import _chebyshev as chebyshev
 
 _ROUNDING = 2e-3  # of H2²: the width over which an eigenvalue's absolute value is rounded off
 _H2_SHARE = 0.03
+_MARGIN = 0.01  # about the fraction of the cost that the small terms on every state add
+_SHORT = 0.03  # in s
 _TINY = 1e-150
 
 
@@ -137,14 +142,26 @@ class ScheduledH2Cost(Objective):
         super().__init__(plants)
         self._grid, self._softness = grid, softness
         self._white: Response | None = None
-        self._differences: dict[int, Array] | None = None
+
+    def _prepare(self, batch: ErrorSystems, plain: Response) -> None:
+        """Fix the lengths of the steps, and the small cost and noise that every state gets."""
+        memory, n = memory_of(plain), batch.size
+        # Past the error's memory, the first order overstates what a long step costs.
+        self._differences = self._grid.differences(max(2 / memory, _SHORT))
+        self._every_state = np.zeros((*batch.rows.shape[:2], n, batch.rows.shape[-1]))
+        sizes = np.sqrt(_MARGIN * plain.error / n)[:, None, None, None]
+        self._every_state[:, : batch.n_modes, :, :n] = sizes * np.eye(n)
+        self._dither = _MARGIN / memory * batch.stationary[..., None, None] * np.eye(n)
 
     def price(self, batch: ErrorSystems) -> tuple[Response, _MotionPrice] | None:
-        white = response_to(batch, guess=self._white)
+        if self._white is None:
+            if not (plain := response_to(batch)).stable.all():
+                return None
+            self._prepare(batch, plain)
+        widened = replace(batch, rows=np.concatenate([batch.rows, self._every_state], axis=2))
+        white = response_to(widened, guess=self._white, dither=self._dither)
         if not white.stable.all():
             return None
-        if self._differences is None:  # past the error's memory, first order overstates a step
-            self._differences = self._grid.differences(2 / memory_of(white))
         self._white = white
         return white, _MotionPrice(self._grid, self._differences, batch, white)
 

@@ -58,6 +58,8 @@ class ScheduledDescent:
         box, k = plants.box, plants.box.n_measured
         self._bfgs = Bfgs()
         self._degrees = total_degrees(k, DEGREES[k] if degree is None else degree)
+        useful = [max(steps.useful_degree - 1, 2) for steps in box.steps[:k]]
+        self._degrees = self._degrees[(self._degrees <= useful).all(axis=1)]
         corners = box.constant_points(2, _MOST_CONSTANT_POINTS)
         constants = np.unique(np.vstack([corners, box.centre[box.n_moving :]]), axis=0)
         self._grid = Grid(box, descent_sides(k, box.n_moving), constants)

@@ -14,7 +14,7 @@ from robustfilt.design.direct.certificate._check import require_noisiest_ends
 from robustfilt.design.direct.search._worst_plant import exact_norm_at
 from robustfilt.design.direct.system._effort import n_error_states
 from robustfilt.design.direct.system._uncertain_set import UncertainSet
-from robustfilt.design.scheduled.certificate._inequality import Inequalities, require_below
+from robustfilt.design.scheduled.certificate._inequality import Inequalities
 from robustfilt.design.scheduled.certificate._record import as_arrays, from_arrays
 from robustfilt.design.scheduled.certificate._search import (
     LyapunovSearch,
@@ -24,7 +24,7 @@ from robustfilt.design.scheduled.certificate._search import (
 from robustfilt.design.scheduled.system._box import MovingBox
 from robustfilt.design.scheduled.system._gains import filter_of, series_of, unfollowed
 from robustfilt.design.scheduled.system._plants import MovingPlants, designs_observer
-from robustfilt.errors import InfeasibleError, SolverError
+from robustfilt.errors import InfeasibleError, RobustFiltError, SolverError
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from . import _effort as effort
@@ -41,7 +41,7 @@ def quietly() -> Iterator[None]:
 
 
 def _largest(g: Array) -> float:
-    """A little more than the largest √g, which `require_below` has to confirm."""
+    """A little more than the largest √g, which the proof has to confirm."""
     axes = [chebyshev.nodes(1 if size == 1 else 60 * size, ends=True) for size in g.shape]
     return float(np.sqrt(chebyshev.on_grid(g, axes).max()) * (1 + 1e-4))
 
@@ -49,7 +49,7 @@ def _largest(g: Array) -> float:
 def _frozen_norms(task: Task, box: MovingBox, gains: FixedGainFilter, g: Array) -> Array:
     """The exact norms at the corners, by `analysis`. Neither they nor some inside may pass √g."""
     space = UncertainSet(task)
-    points = np.vstack([space.corners, space.random(_RANDOM_CHECKS, seed=1)])
+    points = np.vstack([space.corners, space.centre, space.random(_RANDOM_CHECKS, seed=1)])
     bounds, norms = np.sqrt(chebyshev.at_points(g, box.coordinates(points))), []
     for point, bound in zip(points, bounds.tolist(), strict=True):
         norms.append(exact_norm_at(space, point, gains, 1e-5, bound))
@@ -87,29 +87,41 @@ def _no_bound(task: Task) -> InfeasibleError:
     )
 
 
+def _proof_of(
+    plants: MovingPlants, task: Task, gains: FixedGainFilter, resources: Resources
+) -> Proof:
+    series = series_of(plants.task, plants.box, gains)
+    plants.require_tracked(series)
+    inequalities, plan = (
+        Inequalities(plants, series),
+        effort.chosen_plan(task, plants.box, resources.budget),
+    )
+    found = LyapunovSearch(plants, series, plan).find(inequalities, resources.say)
+    inequalities.require_all(found, bound := _largest(found.g))
+    verdict = ProvenBound(gains, bound, None, _frozen_norms(task, plants.box, gains, found.g))
+    return Proof(task, verdict, {}, as_arrays(found), solver="interior point")
+
+
 def _proof(task: Task, resources: Resources) -> Proof:
     resources.say("fitting the plants")
     plants = MovingPlants(task)
     plants.require_stable()
-    plan = effort.chosen_plan(task, plants.box, resources.budget)
+    error: RobustFiltError = _no_bound(task)
     for gains in _filters(plants, resources.say):
-        series = series_of(plants.task, plants.box, gains)
-        plants.require_tracked(series)
         try:
-            found = LyapunovSearch(plants, series, plan).find(resources.say)
+            return _proof_of(plants, task, gains, resources)
         except NoLyapunovFunction:
-            continue
-        except Unstable as error:
-            if task.gains is None:  # between the points of the descent's grid
-                continue
-            raise InfeasibleError(
-                f"the filter is not mean-square stable at {plants.box.describe(error.s)}, so no "
-                "bound exists. Check its G."
-            ) from None
-        require_below(found.g, (bound := _largest(found.g)) ** 2)
-        verdict = ProvenBound(gains, bound, None, _frozen_norms(task, plants.box, gains, found.g))
-        return Proof(task, verdict, {}, as_arrays(found), solver="interior point")
-    raise _no_bound(task)
+            error = _no_bound(task)
+        except Unstable as unstable:
+            error = InfeasibleError(
+                f"the filter is not mean-square stable at {plants.box.describe(unstable.s)}, so no "
+                f"bound exists. {'Narrow the ranges' if task.gains is None else 'Check its G'}."
+            )
+        except (CheckFailed, np.linalg.LinAlgError) as failure:
+            error = SolverError(
+                f"no bound could be proved: {failure}. Narrow the ranges, or raise tolerance=."
+            )
+    raise error
 
 
 class Scheduled(Method):
@@ -137,13 +149,8 @@ class Scheduled(Method):
         )
 
     def solve(self, task: Task, resources: Resources) -> Proof:
-        try:
-            with quietly():
-                return _proof(task, resources)
-        except CheckFailed as error:
-            raise SolverError(
-                f"no bound could be proved: {error}. Narrow the ranges, or raise tolerance=."
-            ) from None
+        with quietly():
+            return _proof(task, resources)
 
     def recheck(self, proof: Proof, budget: Budget) -> None:
         task, claimed = proof.task, proof.verdict
@@ -160,11 +167,10 @@ class Scheduled(Method):
                 raise CheckFailed("the filter does not follow a mode that never decays") from None
             like = plants.closed(series, plants.box.centre[None])
             found = from_arrays(proof.values, plants.box, like, task.measure)
-            inequalities = Inequalities(plants, series)
-            require_below(found.g, bound**2)
-            inequalities.require_matrix(found)
-            if found.h is not None:
-                inequalities.require_scalar(found)
+            try:
+                Inequalities(plants, series).require_all(found, bound)
+            except np.linalg.LinAlgError:
+                raise CheckFailed("its certificate's numbers are out of range") from None
             norms = _frozen_norms(task, plants.box, claimed.gains, found.g)
         stated = claimed.vertex_values
         if norms.shape != stated.shape or not np.abs(norms - stated).max() <= 1e-3 * bound:

@@ -134,8 +134,10 @@ class FittedPlants(LiftedPlants):
         every = np.vstack(flat)
         generic = np.random.default_rng(0).uniform(1, 2, (len(every), 1)) * every
         typical = [surrogate.with_entries(M.sum(axis=0)) for M in (np.abs(every), generic)]
-        joined = self.model.augmented(typical, keep_noise=True)
-        layout = history_layout(*joined, whole_states=self.model.moves_sensors_in_flight)
+        model, moves = self.model, self.model.moves_sensors_in_flight
+        if moves:  # a reading that holds Du u is stored whole, even if that u has the size 0
+            model = model.with_unit_inputs()
+        layout = history_layout(*model.augmented(typical, keep_noise=True), whole_states=moves)
         for piece, entries in zip(surrogate.polynomial.pieces, flat, strict=True):
             used = np.union1d(np.flatnonzero(entries.any(axis=1)), [0])
             plants = [surrogate.with_entries(M) for M in (0 * entries[0], *entries[used])]

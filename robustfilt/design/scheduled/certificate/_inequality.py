@@ -19,6 +19,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -234,28 +235,37 @@ class Inequalities:
         self._box, self._pieces = plants.box, plants.closed_pieces(series)
         self._suspect = 0
         """The cell that failed last, which is tried first."""
+        self._passed: dict[bool, Lyapunov] = {}
+        """The last function that passed the scalar inequality, and the last for the matrix."""
 
     def _cells(self, found: Lyapunov) -> Iterator[_Cell]:
         n, box = len(found.basis), self._box
         for outer, closed, terms in self._pieces:
             errors = terms * _EPS * (8 + 4 * math.sqrt(n + sum(closed.rows.shape[:-3])))
             errors[..., :n] = errors[..., :n] @ np.abs(found.basis)
-            errors[:, :n] = np.abs(triangular_inverse(found.basis)) @ errors[:, :n]
+            turned, inverse = closed.in_basis(found.basis), np.abs(triangular_inverse(found.basis))
+            step = np.abs(turned.step).reshape(-1, *turned.step.shape[-3:]).sum(axis=0)
+            errors[:, :n] = inverse @ (errors[:, :n] + n * _EPS * np.abs(found.basis) @ step)
             cuts = [list(ends) for ends in outer]
             for i in box.stepping:
                 knots = box.steps[i].knots
                 cuts[i][1:1] = knots[(outer[i, 0] < knots) & (knots < outer[i, 1])]
-            turned = closed.in_basis(found.basis)
             for pairs in itertools.product(*map(itertools.pairwise, cuts)):
                 ends = np.array(pairs)
                 local = 2 * (ends - outer[:, :1]) / np.diff(outer) - 1
                 yield _Cell(box, ends, _part(turned, local), errors, found)
 
     def _require(self, found: Lyapunov, scalar: bool) -> None:
+        last = self._passed.get(scalar)
+        if last is not None and not scalar and found.h is not None:
+            last = replace(last, g=found.g)  # H2's matrix has no g in it
+        if last is not None and all(map(operator.is_, vars(last).values(), vars(found).values())):
+            return
         cells = list(self._cells(found))
         for k in np.roll(np.arange(len(cells)), -self._suspect).tolist():
             self._suspect = k
             cells[k].prove(scalar)
+        self._passed[scalar] = found
 
     def require_matrix(self, found: Lyapunov) -> None:
         """The matrix inequality, and P ≻ 0.
@@ -271,11 +281,14 @@ class Inequalities:
         """H2's second inequality."""
         self._require(found, scalar=True)
 
-
-def require_below(g: Array, level: float) -> None:
-    difference = -g[..., None, None, None]
-    difference[(0,) * g.ndim] += level
-    try:
-        require_positive(difference)
-    except CheckFailed:
-        raise CheckFailed("its g passes the bound") from None
+    def require_all(self, found: Lyapunov, bound: float) -> None:
+        """The whole proof of a bound. What this very function has just passed is not repeated."""
+        self.require_matrix(found)
+        if found.h is not None:
+            self.require_scalar(found)
+        difference = -found.g[..., None, None, None]
+        difference[(0,) * found.g.ndim] += bound**2
+        try:
+            require_positive(difference)
+        except CheckFailed:
+            raise CheckFailed("its g passes the bound") from None

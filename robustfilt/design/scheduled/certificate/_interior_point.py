@@ -3,7 +3,7 @@
     minimise cᵀx,   with S = F + A(x) ≻ 0 in every block
 
 Clarabel would see A as one dense matrix, with a row for each entry of each block. Here the problem
-forms AᵀA itself, from the tensor structure of its grid, which is some hundred times less work. The
+forms AᵀA itself, from the tensor structure of its grid, which is far less work. The
 answer is never trusted.
 
 Each block has Nesterov and Todd's scaling U, with UᵀSU = U⁻¹ZU⁻ᵀ = diag(λ) for the dual matrix Z.
@@ -24,7 +24,8 @@ from robustfilt.design.direct.system._linalg import T, symmetric_part
 
 _MOST_STEPS = 50
 _FRACTION = 0.95  # of the way to the boundary
-_HOPELESS = 1e7  # a dual objective that shows that the LMIs have no solution of any use
+_PATIENCE = 8  # the steps in which the infeasibility has to halve
+_HOPELESS = 1e5  # a dual objective that shows that the LMIs have no solution of any use
 Blocks = list[Array]
 
 
@@ -127,19 +128,25 @@ def minimise(
     scaled: Callable[[Blocks], Scaled],
     accuracy: float,
     feasible: float,
+    start: float,
 ) -> list[Array]:
     """The iterates that are inside the cone, to within `feasible`. Early ones are far inside.
 
     It stops when the cost has ceased to fall by a relative `accuracy`. `shapes` are those of each
-    family's eigenvalues. The blocks and the cost should be of about unit size.
+    family's eigenvalues. The cost should be about 1. S begins at `start` times I, and the larger
+    that is, the earlier the iterates are inside.
     """
-    now, found = _Iterate(c, shapes, start=3.0), []
+    now, found = _Iterate(c, shapes, start), []
+    shortfalls = [np.inf] * _PATIENCE
     for _ in range(_MOST_STEPS):
         try:
             now.step(scaled(now.U))
         except np.linalg.LinAlgError:
             break
         if not np.isfinite(now.x).all() or now.dual_objective > _HOPELESS:
+            break
+        shortfalls.append(now.infeasibility)
+        if now.infeasibility >= max(feasible, shortfalls[-1 - _PATIENCE] / 2):
             break
         if now.infeasibility < feasible:
             found.append(now.x)

@@ -151,12 +151,14 @@ class SampledLmis:
             blocks.append(scalar[..., None] - self._margin)
         return blocks
 
-    def solve(self, costs: Array, accuracy: float) -> list[tuple[float, Lyapunov]]:
+    def solve(self, costs: Array, accuracy: float, start: float) -> list[tuple[float, Lyapunov]]:
         """Solutions with their costs, the least first. A cost is g times the steps' `costs`."""
         by_unknown = np.zeros(self.is_free.shape)
         by_unknown[0, :, -1] = costs @ self.moving_terms[:, 0]
         c, shapes = by_unknown[self.is_free], [block.shape[:-1] for block in self.constant]
-        found = minimise(c, shapes, lambda U: _ScaledLmis(self, U), accuracy, self._margin / 20)
+        found = minimise(
+            c, shapes, lambda U: _ScaledLmis(self, U), accuracy, self._margin / 20, start
+        )
         return [(float(c @ x), self._corrected(x)) for x in sorted(found, key=lambda x: c @ x)]
 
     def local(self, x: Array) -> Array:

@@ -21,7 +21,7 @@ def as_arrays(found: Lyapunov) -> dict[str, Array]:
 
 
 def _part(arrays: Mapping[str, Array], name: str, axes: int, *shape: int) -> Array:
-    M = np.asarray(arrays.get(name, np.zeros(0)))
+    M = np.asarray(arrays.get(name, np.zeros(0)), float)
     fits = (
         M.ndim >= axes
         and M.shape[axes:] == shape

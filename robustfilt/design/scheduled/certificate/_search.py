@@ -33,6 +33,7 @@ _SMALLEST = 1e-14  # of z's own mean square: round-off hides an error that is sm
 _WITHIN = (0.05, 0.12, 0.3, np.inf)  # after each solve, how far above its optimum is good enough
 _CREEP = 0.03  # past such a step in s, the correction must be able to undo the first polynomial
 _APART = 1.008
+_START = 100.0
 _LIFTS = (1, 1.002, 1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2)
 
 
@@ -155,7 +156,7 @@ class LyapunovSearch:
             sizes = [self._size_along(axis) for axis in range(p)]
             for axis, steps in enumerate(box.steps):
                 if steps.longest > _CREEP:
-                    sizes[axis] = min(sizes[axis], self._plan.moving_degree + 1)
+                    sizes[axis] = min(sizes[axis], self._plan.degree_along(steps) + 1)
             while math.prod(sizes) > self._plan.most_nodes:
                 sizes[int(np.argmax(sizes))] -= 1
             P, h, _ = self._storage(chebyshev.grid([chebyshev.nodes(size) for size in sizes]))
@@ -165,7 +166,7 @@ class LyapunovSearch:
         )
 
     def _solutions(
-        self, base: Lyapunov, unknowns: Unknowns, samples: Samples
+        self, base: Lyapunov, unknowns: Unknowns, samples: Samples, start: float
     ) -> list[tuple[float, Lyapunov]]:
         """With their costs: the best, and then some that are ever further inside the cone."""
         s = samples.points(samples.here)
@@ -181,7 +182,7 @@ class LyapunovSearch:
             costs /= worst[place.ravel()]
         lmis = SampledLmis(batch, samples, unknowns, base, metric, sizes, self._margin)
         kept: list[tuple[float, Lyapunov]] = []
-        for cost, found in lmis.solve(costs, accuracy=max(self._margin, 1e-3)):
+        for cost, found in lmis.solve(costs, max(self._margin, 1e-3), start):
             if not kept or cost > kept[-1][0] * _APART:
                 h = None if found.h is None else found.h * self._unit
                 kept.append(
@@ -189,7 +190,7 @@ class LyapunovSearch:
                 )
         return kept
 
-    def find(self, say: Callable[[str], None]) -> Lyapunov:
+    def find(self, inequalities: Inequalities, say: Callable[[str], None]) -> Lyapunov:
         """A function that has passed its proof.
 
         The solution for parameters that stand still is no help if one is fast, or if no polynomial
@@ -198,21 +199,25 @@ class LyapunovSearch:
         if max(self._motions) < _SLOW:
             margin = self._margin
             with suppress(CheckFailed, NoLyapunovFunction):
-                return self._corrected(self._base(is_zero=False), _WITHIN[:3], say)
+                return self._corrected(self._base(is_zero=False), _WITHIN[:3], inequalities, say)
             self._margin = margin
-        return self._corrected(self._base(is_zero=True), _WITHIN, say)
+        return self._corrected(self._base(is_zero=True), _WITHIN, inequalities, say)
 
     def _corrected(
-        self, base: Lyapunov, allowances: Sequence[float], say: Callable[[str], None]
+        self,
+        base: Lyapunov,
+        allowances: Sequence[float],
+        inequalities: Inequalities,
+        say: Callable[[str], None],
     ) -> Lyapunov:
         """The optimum on a grid mostly fails between its points, where an earlier iterate holds."""
-        box, inequalities = self._box, Inequalities(self._plants, self._series)
+        box = self._box
         unknowns = self._plan.unknowns(box, self._is_h2)
         samples = sampled_steps(box, base.P.shape[: box.dimension], self._plan)
-        least, best, failure = np.inf, None, None
+        least, best, failure, start = np.inf, None, None, _START
         for within in allowances:
             say("solving the LMIs")
-            if not (solutions := self._solutions(base, unknowns, samples)):
+            if not (solutions := self._solutions(base, unknowns, samples, start)):
                 break
             say("proving")
             steps = []
@@ -226,7 +231,8 @@ class LyapunovSearch:
                     steps += [error.step] if isinstance(error, Violated) else []
             if least <= solutions[0][0] * (1 + within) and best is not None:
                 break
-            samples, self._margin = _joined(samples, steps[:6]), 2.5 * self._margin
+            samples, self._margin = _joined(samples, steps[:6]), 1.5 * self._margin
+            start *= 10
         if best is None:
             raise failure if failure and solutions else NoLyapunovFunction
         return best

@@ -51,6 +51,11 @@ class Steps(NamedTuple):
     def longest(self) -> float:
         return float(max((self.highest - self.knots).max(), (self.knots - self.lowest).max()))
 
+    @property
+    def useful_degree(self) -> int:
+        """A polynomial of a higher degree would change too much in one step to be of use."""
+        return int(np.clip(1.4 / max(self.longest, 1e-3) ** 0.7, 2, 99))
+
     def after(self, s: Array, t: Array | float) -> Array:
         """The next s, from the lowest at t = −1 to the highest at t = 1."""
         low, high = (np.interp(s, self.knots, end) for end in (self.lowest, self.highest))

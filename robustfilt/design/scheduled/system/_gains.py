@@ -8,6 +8,7 @@ import numpy as np
 
 from robustfilt._util import Array
 from robustfilt.design.core._model import UncertainModel
+from robustfilt.design.core._proof import CheckFailed
 from robustfilt.design.core._task import Task
 from robustfilt.design.direct.system._gain_arrays import as_filter, as_gains
 from robustfilt.model.filter._filter import FixedGainFilter
@@ -25,6 +26,9 @@ def series_of(task: Task, box: MovingBox, gains: FixedGainFilter) -> Array:
         return as_gains(task, gains)[(None,) * k]
     terms = np.array([as_gains(task, term) for term in gains._terms])
     series, own = terms.reshape(*gains._sizes, *terms.shape[1:]), list(gains.measured)
+    for name, scale in zip(own, gains._scales, strict=True):
+        if scale.logarithmic != box.scales[box.names.index(name)].logarithmic:
+            raise CheckFailed(f"the filter's gains are polynomials in another function of {name}")
     ends = [
         scale.coordinate(np.array(task.model.ranges[name]))
         for name, scale in zip(own, gains._scales, strict=True)

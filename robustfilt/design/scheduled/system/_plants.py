@@ -23,13 +23,14 @@ from robustfilt.design.direct.system._error_systems import ErrorSystems, JumpSys
 from robustfilt.design.direct.system._plants import FittedPlants
 from robustfilt.errors import InfeasibleError, SolverError
 from robustfilt.model.polynomial import _chebyshev as chebyshev
-from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth, Piecewise, fitted
+from robustfilt.model.polynomial._piecewise import Accuracy, NotSmooth
 from robustfilt.model.uncertainty._family import free_names
 from ._box import MovingBox
 from ._gains import gains_at, series_of
+from ._refit import FamilyPieces, Refit
 
 _DIGITS = 1e-9
-_TRACKING_TESTS, _STABILITY_TESTS = 96, 120
+_STABILITY_TESTS = 120
 
 
 def _all_measured(task: Task) -> bool:
@@ -54,6 +55,7 @@ class MovingPlants:
         if self.n_cancelled:
             task = task.with_model(input_sizes=np.ones(self.n_cancelled), spectra=None)
         self.task, self.box, self.whole = task, MovingBox(task), FittedPlants(task)
+        self._pieces = FamilyPieces(task.model, self.box)
         self._frames: dict[bytes, tuple[NondecayingModes, Array]] = {}
         self._deflation = self._chosen_deflation()
 
@@ -101,7 +103,7 @@ class MovingPlants:
         return self._sampled(self.box.centre[None])[0]
 
     @cached_property
-    def polynomial(self) -> Piecewise:
+    def polynomial(self) -> Refit:
         """The rows and then the weights, in the coordinates of the box."""
         p = self.box.dimension
         spread = np.vstack(
@@ -113,12 +115,12 @@ class MovingPlants:
         least = np.append(sizes + 1e-5 * sizes.max(axis=-1, keepdims=True), 1 + self._like.weights)
 
         def entries(s: Array) -> Array:
-            one = self._sampled(s[None])
-            return np.append(one.rows, one.weights)
+            found = self._sampled(s)
+            return np.hstack([M.reshape(len(s), -1) for M in (found.rows, found.weights)])
 
         accuracy = Accuracy(_DIGITS, least, np.full(least.size, 1e-13 * sizes.max()))
         try:
-            return fitted(entries, np.tile([-1.0, 1.0], (p, 1)), accuracy).dense()
+            return Refit(entries, self._pieces, accuracy)
         except NotSmooth as rough:
             where = self.box.describe(rough.point)
             raise SolverError(
@@ -163,8 +165,7 @@ class MovingPlants:
         """A point at which the non-decaying modes, or a cancelled input, reach the error."""
         if self._deflation is None:
             return None
-        p, rng = self.box.dimension, np.random.default_rng(1)
-        s = np.vstack([np.ones(p), -np.ones(p), np.cos(np.pi * rng.random((_TRACKING_TESTS, p)))])
+        s = np.vstack([self._pieces.test_points(ends) for ends in self._pieces.boxes])
         systems, gains = self.whole.at(self.box.points(s)), gains_at(series, s)
         closed, n = systems.closed(gains), systems.size
         magnitudes = np.abs(gains)
@@ -188,7 +189,13 @@ class MovingPlants:
         return s[excess.argmax()] if excess.max() > 1 else None
 
     def require_tracked(self, series: Array) -> None:
-        if (s := self.untracked_at(series)) is not None:
+        if (s := self.untracked_at(series)) is not None and self.is_observer:
+            raise SolverError(
+                f"the plant changes too abruptly near {self.box.describe(s)} for an observer's "
+                "gains to copy it. Narrow the ranges; or if the plant is stable, ask for another "
+                f"filter than an observer, with order={self.task.model.observer_order + 1}."
+            )
+        if s is not None:
             raise InfeasibleError(
                 "a mode that never decays reaches the error at "
                 f"{self.box.describe(s)}, so the error grows without bound. "
@@ -218,7 +225,7 @@ class MovingPlants:
         Third is a bound on the size of the terms that make up each entry, for their round-off.
         """
         found, k = [], series.ndim - 3
-        for box, piece in zip(self.polynomial.boxes, self.polynomial.pieces, strict=True):
+        for box, piece in self.polynomial:
             sizes = np.add(
                 piece.shape[:-1], np.pad(np.subtract(series.shape[:k], 1), (0, len(box) - k))
             )
