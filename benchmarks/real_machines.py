@@ -11,6 +11,7 @@ import machines as m
 import numpy as np
 from common import OUT, timed
 from default_design import baseline
+from scipy.signal import lfilter
 
 import robustfilt as rf
 
@@ -42,13 +43,33 @@ def certified(machine, family, spectrum, P0=None, **how):
     return found, seconds, rf.validate(design, through=RADIO, **recordings("test", machine, **how))
 
 
+def scheduled(family, spectrum):
+    """The car, with gains that follow its speed. The sensor's is too rough for a rate of 10."""
+
+    def with_speed(part):
+        data = recordings(part, "car")
+        speeds = [one[:, 1] for one in data["u"]]
+        smooth = [v[0] + lfilter([0.1], [1, -0.9], v - v[0]) for v in speeds]
+        return recordings(part, "car", inputs=slice(1)) | {"parameters": {"v": smooth}}
+
+    found, seconds = timed(lambda: rf.fit(family, RADIO, **with_speed("fit")))
+    design = rf.design_filter(found.family(1, spread=True), RADIO, input_weight=spectrum)
+    (OUT / "car_scheduled.h").write_text(design.filter.to_c("car", "float"))
+    return found, seconds, rf.validate(design, through=RADIO, **with_speed("test"))
+
+
 def car():
     shared = {"Cf": (1e4, 3e5), "Cr": (2e4, 3e5), "gyro": (1e-3, 0.1), "accelerometer": (0.1, 5)}
     tyres = {"top_f": (2, 20), "top_r": (2, 20), "s_f": (0.01, 3), "s_r": (0.01, 3), "w": (0.1, 50)}
     cars = rf.Family(m.car, **shared, **tyres, q=(1e-4, 0.1))
     yield "extended", extended("car", cars, m.CAR_P0)
-    cars = rf.Family(m.linear_car, **shared, front=(0.01, 10), rear=(0.01, 10), bank=(1e-3, 1))
-    yield "certified", certified("car", cars, rf.Spectrum(0.05, 0.1), inputs=slice(1))
+    shared |= {"front": (0.01, 10), "rear": (0.01, 10), "bank": (1e-3, 1)}
+    steering, speed = rf.Spectrum(0.05, 0.1), rf.Range(16, 62, rate=10, measured=True)
+    yield (
+        "certified",
+        certified("car", rf.Family(m.linear_car, **shared), steering, inputs=slice(1)),
+    )
+    yield "scheduled", scheduled(rf.Family(m.linear_car, **shared, v=speed), steering)
 
 
 def heater():

@@ -149,9 +149,10 @@ class ScheduledH2Cost(Objective):
         # Past the error's memory, the first order overstates what a long step costs.
         self._differences = self._grid.differences(max(2 / memory, _SHORT))
         self._every_state = np.zeros((*batch.rows.shape[:2], n, batch.rows.shape[-1]))
-        sizes = np.sqrt(_MARGIN * plain.error / n)[:, None, None, None]
+        margin = _MARGIN if self._differences else _MARGIN / 10
+        sizes = np.sqrt(margin * plain.error / n)[:, None, None, None]
         self._every_state[:, : batch.n_modes, :, :n] = sizes * np.eye(n)
-        self._dither = _MARGIN / memory * batch.stationary[..., None, None] * np.eye(n)
+        self._dither = margin / memory * batch.stationary[..., None, None] * np.eye(n)
 
     def price(self, batch: ErrorSystems) -> tuple[Response, _MotionPrice] | None:
         if self._white is None:

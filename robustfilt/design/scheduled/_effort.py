@@ -11,7 +11,7 @@ from robustfilt.design.direct.system._effort import n_error_states, solve_second
 from robustfilt.design.scheduled.certificate._plan import Plan, sampled_steps
 from robustfilt.design.scheduled.system._box import MovingBox
 from robustfilt.design.scheduled.system._plants import designs_observer
-from ._find_gains import DEGREES, descent_sides
+from ._find_gains import descent_sides, usual_degree
 
 MOST_MEASURED, MOST_MOVING = 2, 4
 # For each number of moving parameters, from the richest: the correction's two degrees, and the
@@ -75,12 +75,10 @@ def _descent_cost(task: Task, box: MovingBox) -> Cost:
     if task.gains is not None:
         return Cost(0.0, 0.0)
     k, model, order = box.n_measured, task.model, task.filter_order
-    plants = math.prod(descent_sides(k, box.n_moving)) * min(
-        2 ** (box.dimension - box.n_moving) + 1, 17
-    )
+    plants = math.prod(descent_sides(box)) * min(2 ** (box.dimension - box.n_moving) + 1, 17)
     sets = model.network.n_modes if task.structure.timestamps else 1
     read = model.actual.network.n_outputs + (0 if designs_observer(task) else order)
-    gains = sets * (order + model.plant.n_targets) * read * math.comb(k + DEGREES[k], k)
+    gains = sets * (order + model.plant.n_targets) * read * math.comb(k + usual_degree(box), k)
     seconds = 3e-3 + plants * (2.5 * solve_seconds(task, _n_states(task)) + 5e-5) + 1e-9 * gains**2
     return Cost(_EVALUATIONS[task.measure] * seconds, 0.2 + 4e-8 * gains**2)
 

@@ -5,7 +5,8 @@ own coordinates. Nothing here has to be trusted: the certificate treats the gain
 """
 
 import itertools
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from robustfilt.design.direct.synthesis._schedule import Stage
 from robustfilt.design.direct.synthesis._start import gain_pattern, observer_starts, resized
 from robustfilt.design.direct.system._error_systems import whitened_basis
 from robustfilt.design.direct.system._uncertain_set import all_pairs
-from robustfilt.design.scheduled.system._box import total_degrees
+from robustfilt.design.scheduled.system._box import MovingBox, total_degrees
 from robustfilt.design.scheduled.system._gains import fine_nodes, shortest_series
 from robustfilt.design.scheduled.system._plants import MovingPlants
 from robustfilt.errors import InfeasibleError
@@ -37,17 +38,29 @@ _LATER = {
         Stage(gap=0.06, softness=0.02, steps=80, accuracy=4e-3, patience=10),
     ),
 }
-DEGREES = {0: 0, 1: 4, 2: 3}
-"""The total degree of the gains, for each number of measured parameters."""
+_FOR_STILL = (
+    Stage(gap=0, softness=0.04, steps=300, accuracy=3e-4, patience=15),
+    Stage(gap=0, softness=0.004, steps=400, accuracy=1e-4, patience=20),
+)
+"""For H2 with no rate, where the bound is so tight that the last percent of the gains shows."""
 _MOST_CONSTANT_POINTS = 17
 _WORSE = 1.01  # a point off the grid joins it, if its cost is so much above all on it
 _ROUNDS = 3
+_SPIKE = 1.5  # between two points of the grid, over the higher of their squared norms
+_MOST_NODES = {1: 35, 2: 125}  # for one measured parameter, and for two
 
 
-def descent_sides(n_measured: int, n_moving: int) -> list[int]:
+def usual_degree(box: MovingBox) -> int:
+    """The total degree of the gains. Only a parameter that stands still repays a high one."""
+    by_count = (0, 4, 3) if any(box.largest_steps[: box.n_measured]) else (0, 6, 4)
+    return by_count[box.n_measured]
+
+
+def descent_sides(box: MovingBox) -> list[int]:
     """The number of points of the descent's grid along each moving axis."""
-    others = 5 if n_moving == 1 else 3
-    return [9 if n_measured == 1 else 6] * n_measured + [others] * (n_moving - n_measured)
+    measured = 2 * usual_degree(box) + (1 if box.n_measured == 1 else 0)
+    others = 5 if box.n_moving == 1 else 3
+    return [measured] * box.n_measured + [others] * (box.n_moving - box.n_measured)
 
 
 class ScheduledDescent:
@@ -57,18 +70,22 @@ class ScheduledDescent:
         self._plants, self._task, self._box = plants, plants.task, plants.box
         box, k = plants.box, plants.box.n_measured
         self._bfgs = Bfgs()
-        self._degrees = total_degrees(k, DEGREES[k] if degree is None else degree)
+        self._degrees = total_degrees(k, usual_degree(box) if degree is None else degree)
         useful = [max(steps.useful_degree - 1, 2) for steps in box.steps[:k]]
         self._degrees = self._degrees[(self._degrees <= useful).all(axis=1)]
         corners = box.constant_points(2, _MOST_CONSTANT_POINTS)
         constants = np.unique(np.vstack([corners, box.centre[box.n_moving :]]), axis=0)
-        self._grid = Grid(box, descent_sides(k, box.n_moving), constants)
-        self._nodes = chebyshev.grid([chebyshev.nodes(n, ends=True) for n in self._grid.sides[:k]])
-        self._internal = [plants.internal_model(node)[0] for node in self._nodes]
+        self._use(Grid(box, descent_sides(box), constants))
         self._q = len(self._internal[0].Lambda)
         if not plants.is_observer:
             require_order(self._task.filter_order, self._internal[0])
         self._order = self._q if plants.is_observer else self._task.filter_order
+
+    def _use(self, grid: Grid) -> None:
+        measured = grid.sides[: self._box.n_measured]
+        self._grid = grid
+        self._nodes = chebyshev.grid([chebyshev.nodes(side, ends=True) for side in measured])
+        self._internal = [self._plants.internal_model(node)[0] for node in self._nodes]
 
     def _patterns(self, order: int) -> list[GainPattern]:
         """One for each of the `_nodes`."""
@@ -159,6 +176,33 @@ class ScheduledDescent:
         self._grid = self._grid._replace(constants=np.vstack([own, wider.constants[worse]]))
         return bool(len(worse))
 
+    def _is_sound_on(self, finer: Grid, gains: Array) -> bool:
+        """Whether the H2 norms between the grid's points are about those at its points."""
+        closed = self._plants.closed(self.series(gains), finer.points)
+        batch = closed.in_basis(whitened_basis(closed))
+        if not batch.are_stable().all():
+            return False
+        norms = response_to(batch).error.reshape(finer.shape)
+        for axis in range(self._box.n_measured):
+            along = np.moveaxis(norms, axis, 0)
+            if (along[1::2] > _SPIKE * np.maximum(along[:-1:2], along[2::2])).any():
+                return False
+        return True
+
+    def _improved(
+        self, improve: Callable[[Array, Stage], Array], gains: Array, stage: Stage
+    ) -> Array:
+        """Gains that exploit the gaps of the grid are thrown away, and the grid is made finer."""
+        while True:
+            found, k, sides = improve(gains, stage), self._box.n_measured, self._grid.sides
+            finer = self._grid._replace(sides=[*(2 * side - 1 for side in sides[:k]), *sides[k:]])
+            if len(self._degrees) == 1 or self._is_sound_on(finer, found):
+                return found
+            if math.prod(finer.sides[:k]) > _MOST_NODES[k]:
+                return gains if self._is_sound_on(finer, gains) else found
+            self._use(finer)
+            self._bfgs = Bfgs()
+
     def _least_h2(self, gains: Array, stage: Stage) -> Array:
         cost = ScheduledH2Cost(self._error_systems(gains, self._grid), self._grid, stage.softness)
         return self._bfgs.descend(cost, gains, stage)[0]
@@ -177,13 +221,13 @@ class ScheduledDescent:
 
     def minimise(self) -> Array:
         """The coefficients of the best gains that were found. H∞ starts from those for H2."""
-        gains, measure = self._least_h2(self._start(), _FIRST), self._task.measure
+        gains, measure = self._improved(self._least_h2, self._start(), _FIRST), self._task.measure
         improve = self._least_h2 if measure == "h2" else self._least_hinf
-        second, last = _LATER[measure]
-        gains = improve(gains, second)
+        second, last = _LATER[measure] if self._box.stepping or measure == "hinf" else _FOR_STILL
+        gains = self._improved(improve, gains, second)
         self._add_worse_points(gains, measure)
         for again in reversed(range(_ROUNDS)):
-            gains = improve(gains, last)
+            gains = self._improved(improve, gains, last)
             if not (again and self._add_worse_points(gains, measure)):
                 break
         return self.series(gains)

@@ -42,8 +42,8 @@ def quietly() -> Iterator[None]:
 
 def _largest(g: Array) -> float:
     """A little more than the largest √g, which the proof has to confirm."""
-    axes = [chebyshev.nodes(1 if size == 1 else 60 * size, ends=True) for size in g.shape]
-    return float(np.sqrt(chebyshev.on_grid(g, axes).max()) * (1 + 1e-4))
+    axes = [chebyshev.nodes(1 if size == 1 else 100 * size, ends=True) for size in g.shape]
+    return float(np.sqrt(chebyshev.on_grid(g, axes).max()) * (1 + 3e-4))
 
 
 def _frozen_norms(task: Task, box: MovingBox, gains: FixedGainFilter, g: Array) -> Array:

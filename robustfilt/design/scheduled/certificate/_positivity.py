@@ -23,6 +23,7 @@ from robustfilt.design.direct.system._linalg import T, symmetric_part
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 
 _DROPPED = 2e-3  # from each axis of each box, of the least eigenvalue at its corners
+_FLAT, _CAUTION = 0.4, 0.02
 _ROUND_OFF = 1e-12  # of the sum of the coefficients' norms, in each change of box or basis
 _HIGHEST_SIZE = 9  # past it, the change to Bernstein's basis would lose too many digits
 _MOST_NUMBERS = 2e6  # in one batch of boxes
@@ -113,11 +114,14 @@ def _rescaled(boxes: _Boxes) -> Array:
 def _shortened(C: Array) -> Array:
     """Polynomials of lower degree that lie below these."""
     norms, lost = np.sqrt(np.einsum("...ij,...ij->...", C, C)), 0.0
+    # The corners say how much can be spared only where the polynomial does not bend far from them.
+    bends = np.indices(C.shape[1:-3]).max(axis=0, initial=0) > 1
+    allowed = _DROPPED * np.where(norms[:, bends].sum(axis=1) < _FLAT, 1, _CAUTION)[:, None]
     for axis in range(1, C.ndim - 3):
         by_degree = np.moveaxis(norms, axis, 1)
         sums = by_degree.reshape(*by_degree.shape[:2], -1, norms.shape[-1]).sum(axis=2)
-        tails = np.cumsum(sums[:, ::-1], axis=1).max(axis=(0, 2))
-        kept = (slice(None),) * axis + (slice(max(int((tails > _DROPPED).sum()), 1)),)
+        tails = (np.cumsum(sums[:, ::-1], axis=1) / allowed).max(axis=(0, 2))
+        kept = (slice(None),) * axis + (slice(max(int((tails > 1).sum()), 1)),)
         C, norms = C[kept], norms[kept]
         lost = lost + sums[:, C.shape[axis] :].sum(axis=1)
     C = C.copy()
