@@ -160,7 +160,7 @@ def lifted(call: Any, order: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--designs", type=int, default=2000)
-    parser.add_argument("--moving", type=int, default=350, help="more, with parameters that move")
+    parser.add_argument("--moving", type=int, default=330, help="more, with parameters that move")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(

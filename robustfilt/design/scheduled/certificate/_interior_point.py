@@ -143,7 +143,8 @@ def minimise(
             now.step(scaled(now.U))
         except np.linalg.LinAlgError:
             break
-        if not np.isfinite(now.x).all() or now.dual_objective > _HOPELESS:
+        is_hopeless = now.dual_objective > _HOPELESS and now.dual_infeasibility * start < 1
+        if is_hopeless or not np.isfinite(now.x).all():
             break
         shortfalls.append(now.infeasibility)
         if now.infeasibility >= max(feasible, shortfalls[-1 - _PATIENCE] / 2):
