@@ -53,7 +53,7 @@ def scheduled(family, spectrum):
         return recordings(part, "car", inputs=slice(1)) | {"parameters": {"v": smooth}}
 
     found, seconds = timed(lambda: rf.fit(family, RADIO, **with_speed("fit")))
-    design = rf.design_filter(found.family(1, spread=True), RADIO, input_weight=spectrum)
+    design = rf.design_filter(found.family(1), RADIO, input_weight=spectrum)
     (OUT / "car_scheduled.h").write_text(design.filter.to_c("car", "float"))
     return found, seconds, rf.validate(design, through=RADIO, **with_speed("test"))
 
