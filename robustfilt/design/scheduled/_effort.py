@@ -22,9 +22,10 @@ _PLANS = {
     3: [(3, 2, 16), (3, 1, 9), (2, 1, 9)],
     4: [(2, 1, 9), (1, 1, 9)],
 }
-_QUICK_SECONDS, _SECONDS_FOR_AN_ENTRY = 3.0, 0.1
+_QUICK_SECONDS, _SECONDS_FOR_AN_ENTRY = 4.0, 0.14
 _USUAL_SIZE = 11  # along each axis, of the solution for parameters that stand still
-_STEPS_IN_A_SOLVE, _SOLVES = 14, 1.6
+_STEPS_IN_A_SOLVE, _SOLVES = 20, 1.3
+_MOST_SOLVES = 21
 _EVALUATIONS = {"h2": 450, "hinf": 1100}
 
 
@@ -81,6 +82,11 @@ def _descent_cost(task: Task, box: MovingBox) -> Cost:
     gains = sets * (order + model.plant.n_targets) * read * math.comb(k + usual_degree(box), k)
     seconds = 3e-3 + plants * (2.5 * solve_seconds(task, _n_states(task)) + 5e-5) + 1e-9 * gains**2
     return Cost(_EVALUATIONS[task.measure] * seconds, 0.2 + 4e-8 * gains**2)
+
+
+def affordable_solves(task: Task, box: MovingBox, plan: Plan, budget: Budget) -> int:
+    """How often the LMIs may be solved, over all attempts."""
+    return int(min(max(budget.seconds / 2 / _lmi_cost(task, box, plan).seconds, 3), _MOST_SOLVES))
 
 
 def total_cost(task: Task, budget: Budget | None) -> Cost:

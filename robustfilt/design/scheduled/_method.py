@@ -14,17 +14,18 @@ from robustfilt.design.direct.certificate._check import require_noisiest_ends
 from robustfilt.design.direct.search._worst_plant import exact_norm_at
 from robustfilt.design.direct.system._effort import n_error_states
 from robustfilt.design.direct.system._uncertain_set import UncertainSet
-from robustfilt.design.scheduled.certificate._inequality import Inequalities
+from robustfilt.design.scheduled.certificate._inequality import Inequalities, Lyapunov
 from robustfilt.design.scheduled.certificate._record import as_arrays, from_arrays
 from robustfilt.design.scheduled.certificate._search import (
     LyapunovSearch,
     NoLyapunovFunction,
+    OutOfSolves,
     Unstable,
 )
 from robustfilt.design.scheduled.system._box import MovingBox
 from robustfilt.design.scheduled.system._gains import filter_of, series_of, unfollowed
 from robustfilt.design.scheduled.system._plants import MovingPlants, designs_observer
-from robustfilt.errors import InfeasibleError, RobustFiltError, SolverError
+from robustfilt.errors import InfeasibleError, RobustFiltError, SolverError, TooLargeError
 from robustfilt.model.filter._filter import FixedGainFilter
 from robustfilt.model.polynomial import _chebyshev as chebyshev
 from . import _effort as effort
@@ -88,15 +89,15 @@ def _no_bound(task: Task) -> InfeasibleError:
 
 
 def _proof_of(
-    plants: MovingPlants, task: Task, gains: FixedGainFilter, resources: Resources
+    plants: MovingPlants,
+    task: Task,
+    gains: FixedGainFilter,
+    find: Callable[[Array, Inequalities], Lyapunov],
 ) -> Proof:
     series = series_of(plants.task, plants.box, gains)
     plants.require_tracked(series)
-    inequalities, plan = (
-        Inequalities(plants, series),
-        effort.chosen_plan(task, plants.box, resources.budget),
-    )
-    found = LyapunovSearch(plants, series, plan).find(inequalities, resources.say)
+    inequalities = Inequalities(plants, series)
+    found = find(series, inequalities)
     inequalities.require_all(found, bound := _largest(found.g))
     verdict = ProvenBound(gains, bound, None, _frozen_norms(task, plants.box, gains, found.g))
     return Proof(task, verdict, {}, as_arrays(found), solver="interior point")
@@ -106,10 +107,21 @@ def _proof(task: Task, resources: Resources) -> Proof:
     resources.say("fitting the plants")
     plants = MovingPlants(task)
     plants.require_stable()
+    plan = effort.chosen_plan(task, plants.box, resources.budget)
+    solves = iter(range(effort.affordable_solves(task, plants.box, plan, resources.budget)))
+
+    def find(series: Array, inequalities: Inequalities) -> Lyapunov:
+        return LyapunovSearch(plants, series, plan, solves).find(inequalities, resources.say)
+
     error: RobustFiltError = _no_bound(task)
     for gains in _filters(plants, resources.say):
         try:
-            return _proof_of(plants, task, gains, resources)
+            return _proof_of(plants, task, gains, find)
+        except OutOfSolves:
+            raise TooLargeError(
+                f"no bound was proved within the budget of {resources.budget.seconds:g} s. Lower "
+                "the rates or narrow the ranges, or allow more with budget=."
+            ) from None
         except NoLyapunovFunction:
             error = _no_bound(task)
         except Unstable as unstable:

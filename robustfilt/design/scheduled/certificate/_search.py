@@ -6,7 +6,7 @@ degree for their motion, which LMIs on a grid give. A step at which the proof fa
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -32,9 +32,9 @@ _LARGEST_SIZE = 28
 _SMALLEST = 1e-14  # of z's own mean square: round-off hides an error that is smaller
 _WITHIN = (0.05, 0.12, 0.3, np.inf)  # after each solve, how far above its optimum is good enough
 _CREEP = 0.03  # past such a step in s, the correction must be able to undo the first polynomial
-_APART = 1.008
-_START = 100.0
-_LIFTS = (1, 1.002, 1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2)
+_APART = 1.008  # the least ratio of the costs of two iterates that are both tried
+_START = 100.0  # of the interior-point method, which is raised if the proof fails
+_LIFTS = (1, 1.002, 1.005, 1.01, 1.02, 1.05, 1.1, 1.3, 2)  # factors on g
 
 
 class Unstable(Exception):
@@ -48,10 +48,18 @@ class NoLyapunovFunction(Exception):
     """The LMIs have no solution of the degrees that were tried."""
 
 
+class OutOfSolves(Exception):
+    """The budget ran out before any function had passed."""
+
+
 class LyapunovSearch:
     """The error is scaled here so that g is about 1."""
 
-    def __init__(self, plants: MovingPlants, series: Array, plan: Plan) -> None:
+    def __init__(
+        self, plants: MovingPlants, series: Array, plan: Plan, solves: Iterator[int]
+    ) -> None:
+        """Each solve of the LMIs takes one of `solves`, which is what the budget allows."""
+        self._solves = solves
         self._plants, self._series, self._box, self._plan = plants, series, plants.box, plan
         self._is_h2, self._margin = plants.task.measure == "h2", 0.7 * plants.task.tolerance
         box = plants.box
@@ -64,8 +72,7 @@ class LyapunovSearch:
         closed = plants.closed(series, s)
         self._basis, self._unit = whitened_basis(closed), 1.0
         batch, white = self._frozen(s)
-        order = series.shape[-2] - plants.task.model.plant.n_targets
-        target = float(np.sum(self._without_estimate(s, order) ** 2))
+        target = float(np.sum(self._without_estimate(s) ** 2))
         self._floor = _SMALLEST * (target or 1.0)
         squares = white.error if self._is_h2 else squared_norms(batch, white, 1e-3, 0.02)
         self._unit = max(float(squares.max()), self._floor)
@@ -74,7 +81,7 @@ class LyapunovSearch:
         self._motions = [steps.longest * memory for steps in box.steps]
         """How far each s can move within the error's memory."""
 
-    def _without_estimate(self, s: Array, order: int) -> Array:
+    def _without_estimate(self, s: Array) -> Array:
         """z on average, as rows in the scaled (η, w)."""
         systems = self._plants.at(s)
         closed = systems.closed(0 * self._series[(0,) * self._box.n_measured])
@@ -156,7 +163,7 @@ class LyapunovSearch:
             sizes = [self._size_along(axis) for axis in range(p)]
             for axis, steps in enumerate(box.steps):
                 if steps.longest > _CREEP:
-                    sizes[axis] = min(sizes[axis], self._plan.degree_along(steps) + 1)
+                    sizes[axis] = min(sizes[axis], self._plan.degree_along(box, axis) + 1)
             while math.prod(sizes) > self._plan.most_nodes:
                 sizes[int(np.argmax(sizes))] -= 1
             P, h, _ = self._storage(chebyshev.grid([chebyshev.nodes(size) for size in sizes]))
@@ -216,6 +223,10 @@ class LyapunovSearch:
         samples = sampled_steps(box, base.P.shape[: box.dimension], self._plan)
         least, best, failure, start = np.inf, None, None, _START
         for within in allowances:
+            if next(self._solves, None) is None:
+                if best is None:
+                    raise OutOfSolves
+                break
             say("solving the LMIs")
             if not (solutions := self._solutions(base, unknowns, samples, start)):
                 break
